@@ -118,6 +118,8 @@ labelled! {
         PortDown = "port_down",
         /// A read whose client left before it was sent.
         Dropped = "dropped",
+        /// A read on a line that only listens, for which there are no fresh values.
+        NotOverheard = "not_overheard",
     }
 }
 
@@ -134,6 +136,8 @@ labelled! {
         ShortReply = "short_reply",
         /// A second master's.
         ForeignRequest = "foreign_request",
+        /// On a line that only listens: it may answer either of two requests.
+        AmbiguousReply = "ambiguous_reply",
     }
 }
 
@@ -141,6 +145,7 @@ labelled! {
     /// Things counted per device.
     Tally {
         Telegram = "telegrams",
+        Overheard = "overheard_requests",
         Retry = "retries",
         Resync = "resync_reads",
         SplitRequest = "split_requests",
@@ -232,6 +237,14 @@ pub struct Usage {
     pub silence: Duration,
     /// Waiting for a device, beyond the silence before its reply.
     pub device: Duration,
+}
+
+impl std::ops::AddAssign for Usage {
+    fn add_assign(&mut self, more: Self) {
+        self.wire += more.wire;
+        self.silence += more.silence;
+        self.device += more.device;
+    }
 }
 
 /// What became of a telegram.

@@ -24,6 +24,7 @@ mod schedule;
 mod server;
 pub mod settings;
 mod sim;
+pub mod sniff;
 pub mod sunspec;
 mod system;
 pub mod time;

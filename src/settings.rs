@@ -18,7 +18,7 @@ pub const NETWORK_DELAY: Duration = Duration::from_millis(300);
 /// Longer than USB adapters hold bytes back.
 const ADAPTER_DELAY: Duration = Duration::from_millis(50);
 /// What FTDI's adapters hold bytes back by default.
-const USUAL_ADAPTER_DELAY: Duration = Duration::from_millis(16);
+pub const USUAL_ADAPTER_DELAY: Duration = Duration::from_millis(16);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EchoMode {
@@ -127,6 +127,8 @@ pub struct Settings {
     pub transport: Transport,
     /// Its socket's datagrams may be lost, repeated and reordered.
     pub is_udp: bool,
+    /// Another master has the line, and nothing is ever sent.
+    pub listen_only: bool,
     /// What its far end sends beside replies: a registration and a heartbeat.
     pub markers: Vec<Bytes>,
     /// The silence after connecting.
@@ -150,6 +152,7 @@ impl Settings {
         Self {
             transport: Transport::SerialPort,
             is_udp: false,
+            listen_only: false,
             markers: Vec::new(),
             connect_delay: Duration::ZERO,
             speed,
@@ -213,7 +216,16 @@ impl Settings {
     /// For Modbus TCP: it gets the care of a serial line, though one with no wire time and no echo.
     pub fn ignore_transaction_ids(&mut self) {
         (self.transport, self.echo) = (Transport::ModbusTcpWithoutIds, EchoMode::Absent);
+        self.forget_speed();
+    }
+
+    /// Bytes then take no time.
+    pub fn forget_speed(&mut self) {
         self.speed.baud = u32::MAX;
+    }
+
+    pub fn has_known_speed(&self) -> bool {
+        self.speed.baud != u32::MAX
     }
 
     pub fn is_modbus_tcp(&self) -> bool {
@@ -230,6 +242,11 @@ impl Settings {
         } else {
             self.framing.mode.to_string()
         }
+    }
+
+    /// Like "9600 baud 8E1 rtu".
+    pub fn describe_framing(&self) -> String {
+        format!("{} {}", self.speed, self.framing.mode)
     }
 
     /// What this number means on this line.
@@ -293,6 +310,11 @@ impl Settings {
 
     pub fn polls(&self) -> bool {
         self.devices.iter().any(|(_, device)| device.poll.is_some())
+    }
+
+    /// Whether its devices' values come in by themselves.
+    pub fn needs_no_client(&self) -> bool {
+        self.listen_only || self.polls()
     }
 
     pub fn speed_of(&self, device: &DeviceSettings) -> Speed {

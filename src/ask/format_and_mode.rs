@@ -36,6 +36,10 @@ impl FormatAndMode {
         }
     }
 
+    pub fn default_to(&mut self, mode: Mode) {
+        self.mode.get_or_insert(LineMode::Serial(mode));
+    }
+
     pub fn line(&self, port: &Path, baud: Option<u32>) -> Done<Line> {
         let mode = self.serial_mode()?.unwrap_or(Mode::Rtu);
         Line::new(port, baud.unwrap_or(Line::DEFAULT_BAUD), self.format, mode).map_err(wrong_format)

@@ -6,6 +6,7 @@ pub mod connection;
 pub mod device;
 pub mod doctor;
 mod explain;
+pub mod far_end;
 pub mod format_and_mode;
 pub mod http;
 mod lookup;

@@ -158,8 +158,14 @@ fn line_keys(line: &Line) -> Keys {
     let (mut keys, bus) = (Keys::default(), &line.bus);
     keys.set(match &line.endpoint {
         Endpoint::Port(port) => format!("port = {}", quoted_path(&port.path)),
-        Endpoint::FarEnd(far_end) => format!("connect = \"{far_end}\""),
+        Endpoint::FarEnd(far_end) => match far_end.dial_in() {
+            Some(dial_in) => format!("accept = \"{}\"", dial_in.bind),
+            None => format!("connect = \"{}:{}\"", far_end.host, far_end.port),
+        },
     });
+    if bus.is_udp {
+        keys.set("udp = true");
+    }
     if !bus.connect_delay.is_zero() {
         let delay = format_duration(bus.connect_delay);
         keys.set(format!("connect_delay = \"{delay}\""));

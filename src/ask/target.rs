@@ -9,12 +9,13 @@ use clap::Args;
 
 use super::client::Client;
 use super::connection::Gateway;
+use super::far_end::FarEndOptions;
 use super::format_and_mode::FormatAndMode;
 use super::http::{self, Resource};
 use super::lookup::{self, Wanted};
 use super::tls::TlsOptions;
 use crate::config::address::{MODBUS_PORT, MODBUS_TLS_PORT, host_and_port};
-use crate::config::{Endpoint, FarEnd, Line, Site, profile, value};
+use crate::config::{Endpoint, Line, Site, profile, spell_marker, value};
 use crate::console::{Done, Failure};
 use crate::server::make_trust;
 use crate::settings::{DeviceSettings, EchoMode, Timeout};
@@ -26,11 +27,10 @@ pub struct Target {
     /// A serial port that nothing else is using
     #[arg(long, value_name = "PATH", group = "way", value_parser = value::serial_port)]
     pub port: Option<PathBuf>,
-    /// A Modbus TCP device, or with --mode rtu or ascii a transparent serial server
-    #[arg(long, value_name = "HOST:PORT", group = "way")]
-    pub connect: Option<FarEnd>,
+    #[command(flatten)]
+    pub far_end: FarEndOptions,
     /// How long to stay silent after connecting
-    #[arg(long, value_name = "DURATION", requires = "connect", conflicts_with_all = ["port", "gateway", "config"], value_parser = value::pause)]
+    #[arg(long, value_name = "DURATION", requires = "way", conflicts_with_all = ["port", "gateway", "config"], value_parser = value::pause)]
     pub connect_delay: Option<Duration>,
     /// A running Modbus TCP gateway. The port defaults to 502
     #[arg(long, value_name = "HOST:PORT", group = "way", value_parser = Gateway::checked_name)]
@@ -39,7 +39,7 @@ pub struct Target {
     #[arg(long, value_name = "FILE", group = "way", conflicts_with_all = ["baud", "format", "mode"])]
     pub config: Option<PathBuf>,
     /// Which line of that file, if it has several
-    #[arg(long, value_name = "NAME", requires = "config", conflicts_with_all = ["port", "connect", "gateway"])]
+    #[arg(long, value_name = "NAME", requires = "config", conflicts_with_all = ["port", "connect", "accept", "gateway"])]
     pub line: Option<String>,
     #[command(flatten)]
     pub format_and_mode: FormatAndMode,
@@ -58,7 +58,7 @@ pub struct Target {
 
 impl Target {
     pub fn is_given(&self) -> bool {
-        let is_direct = self.port.is_some() || self.connect.is_some() || self.config.is_some();
+        let is_direct = self.port.is_some() || self.far_end.is_given() || self.config.is_some();
         is_direct || self.gateway.is_some()
     }
 
@@ -76,14 +76,15 @@ impl Target {
 
     /// The line: the one to open, or the one that is taken to be behind the gateway.
     pub fn line(&self, baud: Option<u32>, profile: Option<&str>) -> Done<Line> {
-        let mut line = match (&self.config, &self.connect) {
+        let mut line = match (&self.config, self.far_end.far_end(|| self.tls.client())?) {
             (Some(path), _) => self.line_in(Site::load(path, make_trust)?)?,
-            (None, Some(far_end)) => self.format_and_mode.line_to_far_end(
-                far_end,
-                baud,
-                self.echo,
-                self.connect_delay,
-            )?,
+            (None, Some(far_end)) => {
+                let speech = &self.format_and_mode;
+                let mut line =
+                    speech.line_to_far_end(&far_end, baud, self.echo, self.connect_delay)?;
+                line.bus.markers = self.far_end.markers().map(|(_, it)| it.clone()).collect();
+                line
+            }
             (None, None) => self
                 .format_and_mode
                 .line(self.port.as_deref().unwrap_or(Path::new("line")), baud)?,
@@ -108,6 +109,13 @@ impl Target {
         Ok(line)
     }
 
+    /// The `key = value` lines for a site file that the line itself does not tell.
+    pub fn site_keys(&self) -> Vec<String> {
+        let markers = self.far_end.markers();
+        let markers = markers.map(|(key, bytes)| format!("{key} = {}", spell_marker(bytes)));
+        markers.chain(self.tls.site_key()).collect()
+    }
+
     fn line_in(&self, mut site: Site) -> Done<Line> {
         let index = match &self.line {
             Some(name) => site.lines.iter().position(|line| line.is_called(name)),
@@ -130,6 +138,10 @@ impl Target {
                 };
                 Ok(Client::Gateway(gateway.connect().await?))
             }
+            None if line.bus.listen_only => Err(Failure::Usage(format!(
+                "line \"{}\" only listens, so nothing may be sent on it; use `multidrop sniff`, or ask the running gateway with --gateway",
+                line.name
+            ))),
             None if self.is_given() => Client::to_line(line.clone()),
             None => Err(Failure::Usage(
                 "say where the devices are, with --port, --connect, --gateway or --config".into(),
@@ -181,7 +193,7 @@ pub struct DeviceTarget {
     #[arg(skip)]
     pub address: u16,
     /// A running gateway's HTTP listener, which tells the device's profile and name. --gateway can then be left out
-    #[arg(long, value_name = "IP:PORT", value_parser = http::address, conflicts_with_all = ["port", "connect", "config", "baud", "echo", "piece_timeout"])]
+    #[arg(long, value_name = "IP:PORT", value_parser = http::address, conflicts_with_all = ["port", "connect", "accept", "config", "baud", "echo", "piece_timeout"])]
     http: Option<SocketAddr>,
     #[arg(skip)]
     known_to_gateway: Option<Arc<DeviceSettings>>,

@@ -80,7 +80,7 @@ pub async fn run(mut args: Args) -> Done {
 fn assume_serial_server(device: &mut DeviceTarget) {
     let (target, has_baud) = (&mut device.target, device.baud.is_some());
     let format = target.format_and_mode.format;
-    if target.connect.is_some() && (has_baud || format.is_some() || target.echo.is_some()) {
+    if target.far_end.is_given() && (has_baud || format.is_some() || target.echo.is_some()) {
         let is_ascii = format.is_some_and(|it| it.data_bits == 7);
         let mode = if is_ascii { Mode::Ascii } else { Mode::Rtu };
         let given = &mut target.format_and_mode.mode;
@@ -272,7 +272,7 @@ fn site(device: &DeviceTarget, diagnosis: &Diagnosis) -> String {
     site_file::text(
         "doctor",
         &diagnosis.line,
-        piece_timeout.as_slice(),
+        &[device.target.site_keys(), Vec::from_iter(piece_timeout)].concat(),
         &[entry],
     )
 }

@@ -17,6 +17,7 @@ mod restore;
 mod run;
 mod scan;
 mod simulate;
+mod sniff;
 mod status;
 mod write;
 
@@ -56,6 +57,7 @@ enum Command {
     Convert(convert::Args),
     Simulate(simulate::Args),
     Scan(scan::Args),
+    Sniff(sniff::Args),
     Doctor(doctor::Args),
     Read(read::Args),
     Write(write::Args),
@@ -121,6 +123,7 @@ fn execute(cli: Cli) -> Done {
             Command::Convert(args) => convert::run(&args),
             Command::Simulate(args) => simulate::run(args).await,
             Command::Scan(args) => scan::run(args).await,
+            Command::Sniff(args) => sniff::run(args).await,
             Command::Doctor(args) => doctor::run(args).await,
             Command::Read(args) => read::run(args).await,
             Command::Write(args) => write::run(args).await,

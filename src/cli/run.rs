@@ -8,7 +8,7 @@ use clap::ArgGroup;
 
 use crate::ask::format_and_mode::FormatAndMode;
 use crate::config::address;
-use crate::config::{Allow, FarEnd, Http, Site, value};
+use crate::config::{Allow, FarEnd, Http, Site, Way, value};
 use crate::console::{Done, Failure};
 use crate::gateway::Gateway;
 use crate::gateway::service::Service;
@@ -25,7 +25,7 @@ Examples:
   multidrop run --connect 192.0.2.7:4001 --mode rtu --baud 9600 --timeout auto --retries 2";
 
 /// The flags that describe a site of one line.
-pub const LINE_FLAGS: [&str; 13] = [
+pub const LINE_FLAGS: [&str; 14] = [
     "port",
     "connect",
     "connect_delay",
@@ -39,6 +39,7 @@ pub const LINE_FLAGS: [&str; 13] = [
     "timeout",
     "retries",
     "resync",
+    "udp",
 ];
 
 /// Run the gateway, from a site file or from flags for one line
@@ -57,6 +58,9 @@ pub struct Args {
     /// A Modbus TCP device, or with --mode rtu or ascii a transparent serial server
     #[arg(long, value_name = "HOST:PORT")]
     connect: Option<FarEnd>,
+    /// Reach it by UDP
+    #[arg(long, num_args = 0..=1, default_value = "false", default_missing_value = "true", conflicts_with = "port", value_parser = value::boolean, action = clap::ArgAction::Set)]
+    udp: bool,
     /// How long to stay silent after connecting
     #[arg(long, value_name = "DURATION", conflicts_with = "port", value_parser = value::pause)]
     connect_delay: Option<Duration>,
@@ -103,7 +107,10 @@ pub async fn run(args: Args) -> Done {
 fn site_from_flags(args: &Args) -> Done<Site> {
     let mut line = match &args.connect {
         Some(far_end) => args.format_and_mode.line_to_far_end(
-            far_end,
+            &FarEnd {
+                way: if args.udp { Way::Udp } else { Way::Tcp },
+                ..far_end.clone()
+            },
             args.baud,
             args.echo,
             args.connect_delay,
@@ -112,8 +119,10 @@ fn site_from_flags(args: &Args) -> Done<Site> {
             .format_and_mode
             .line(&args.port.clone().unwrap_or_default(), args.baud)?,
     };
-    line.note_listener(args.listen)
-        .map_err(|cause| Failure::Usage(format!("{cause}; change --connect or --listen")))?;
+    if !args.udp {
+        line.note_listener(args.listen)
+            .map_err(|cause| Failure::Usage(format!("{cause}; change --connect or --listen")))?;
+    }
     line.bus.echo = args.echo.unwrap_or(line.bus.echo);
     line.edit_devices(|device| {
         (device.retries, device.resync) = (args.retries, args.resync);

@@ -16,13 +16,14 @@ use crate::config::address;
 use crate::config::{FarEnd, Line, profile, value};
 use crate::console::output::{self, counted, remark, say};
 use crate::console::{Done, Failure};
+use crate::device::{Point, reads_for};
 use crate::gateway::service::StopSignals;
 use crate::settings::EchoMode;
 use crate::sim::{
-    Device, Limits, LineReport, Segment, Service, SharedSegment, Simulation, catalogue,
+    Device, Limits, LineReport, Master, Segment, Service, SharedSegment, Simulation, catalogue,
 };
 use crate::system::clock;
-use crate::wire::Span;
+use crate::wire::{Address, Pdu, Span, Table};
 
 const EXAMPLES: &str = "\
 Prints the path or address of each line, and at Ctrl-C what each device saw. SIGUSR1 sets the DIP switch
@@ -37,6 +38,7 @@ Examples:
   multidrop simulate --link /tmp/line --baud 57600 --mode ascii --device 2=wrf08 --device 4=wrf04
   multidrop simulate --link /tmp/line --device 1=eastron-sdm630 --device 2=my-device.toml
   multidrop simulate --link /tmp/line --device 1-3 --fault checksum:10 --fault silence@3
+  multidrop simulate --link /tmp/line --device 1=eastron-sdm120 --master 1s
   multidrop simulate --listen 127.0.0.1:4001 --mode rtu --baud 19200 --device 1-4
   multidrop simulate --listen 127.0.0.1:1502 --mode tcp --device 0,255";
 
@@ -80,6 +82,9 @@ pub struct Args {
     /// Send the master's own bytes back, as some two-wire adapters do
     #[arg(long)]
     echo: bool,
+    /// Add a master that reads each device at this interval, as a PLC does. The line is then one to listen to
+    #[arg(long, value_name = "INTERVAL", conflicts_with = "echo", value_parser = value::pause)]
+    master: Option<Duration>,
     /// Ignore a master with the wrong parity. One with the wrong baud rate is always ignored
     #[arg(long)]
     check_parity: bool,
@@ -184,9 +189,11 @@ fn settings(args: &Args) -> Done<Line> {
             .format_and_mode
             .line(Path::new("simulated"), args.baud)?,
     };
-    if line.bus.is_modbus_tcp() && (args.faults.damage_bytes() || args.address_bytes > 1) {
+    if line.bus.is_modbus_tcp()
+        && (args.faults.damage_bytes() || args.address_bytes > 1 || args.master.is_some())
+    {
         return Err(Failure::Usage(
-            "Modbus TCP has no noise, checksum or two-byte address; for a serial server add --mode rtu".into(),
+            "Modbus TCP has no noise, checksum, two-byte address or second master; for a serial server add --mode rtu".into(),
         ));
     }
     line.bus.framing.address_bytes = args.address_bytes;
@@ -256,8 +263,44 @@ fn segment(args: &Args, line: &Line, makers: &BTreeMap<&str, Maker>) -> Done<Seg
         clock::now(),
     );
     args.faults.apply(&mut segment)?;
+    segment.master = args
+        .master
+        .map(|period| Master::new(reads(args, line), period, clock::now()));
     (segment.echo, segment.checks_parity) = (args.echo, args.check_parity);
     Ok(segment)
+}
+
+/// All that reading does not clear of each device's profile, or else its first ten registers.
+fn reads(args: &Args, line: &Line) -> Vec<(Address, Pdu, Duration)> {
+    let mut all = Vec::new();
+    for (spans, model) in &args.devices {
+        let source = profile::find(model, Path::new(model)).ok();
+        let device = source.and_then(|it| profile::read(&it, &line.bus).ok());
+        let of_points = device.as_ref().and_then(|device| {
+            let (points, rules) = (device.points()?, &device.rules);
+            let is_harmless =
+                |it: &&Point| it.is_readable() && !rules.reading_clears(it.table, it.span);
+            Some(reads_for(
+                points,
+                rules,
+                &Vec::from_iter(points.list.iter().filter(is_harmless)),
+            ))
+        });
+        let reads = of_points.unwrap_or(vec![(Table::Holding, Span::between(0, 9))]);
+        let pause = device.map(|it| it.request_interval).unwrap_or_default();
+        for address in spans
+            .iter()
+            .flat_map(|span| span.addresses())
+            .map(Address::new)
+        {
+            all.extend(
+                reads
+                    .iter()
+                    .map(|(table, span)| (address, table.read(*span), pause)),
+            );
+        }
+    }
+    all
 }
 
 fn report(args: &Args, paths: &[String], lines: &[SharedSegment]) -> Done {

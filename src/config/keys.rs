@@ -4,6 +4,7 @@ pub const SITE: &[&str] = &["line", "listener", "virtual", "http"];
 pub const LINE: &[&str] = &[
     "name",
     "port",
+    "listen_only",
     "connect",
     "udp",
     "accept",

@@ -21,7 +21,7 @@ pub use reader::error::{Error, printable};
 pub use reader::section::closest;
 pub use reader::source::Source;
 pub use register_number::RegisterNumber;
-pub use site::dial_in::{DialIn, LONGEST_MARKER, spell_marker};
+pub use site::dial_in::{DialIn, LONGEST_MARKER, marker, spell_marker};
 pub use site::far_end::{FarEnd, Way};
 pub use site::http::Http;
 pub use site::line::{Endpoint, Line};

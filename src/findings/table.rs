@@ -90,7 +90,7 @@ table! {
         => "check the bias resistors and termination";
     SecondMaster "second_master", "Requests that are not ours",
         "There is a second master on the line, whose requests collide with ours"
-        => "remove it, or let it ask through the gateway";
+        => "remove it, let it ask through the gateway, or set `listen_only = true`";
     StrayFrames "stray_frames", "Replies that nobody asked for",
         "Frames arrive that nobody asked for"
         => "look for a second master on the line";
@@ -101,10 +101,41 @@ table! {
         "The adapter echoes what it sends, although the site says that it does not",
         Line: "echo = true";
 
+    // Lines that only listen.
+    NothingHeard "nothing_heard", "A tapped line is silent",
+        "Nothing is heard on the line"
+        => "check that the other master is running, and the wiring";
+    Unreadable "unreadable", "A tapped line has only noise",
+        "Bytes are heard, but no frames"
+        => "check the baud rate, parity and mode, which `multidrop sniff` finds, and whether A and B are swapped";
+    OneDirection "one_direction", "Only requests, or only replies",
+        "Only one direction is heard"
+        => "on a four-wire or RS-232 line, join both directions; otherwise check the devices";
+    AmbiguousReplies "ambiguous_replies", "Replies fit two requests",
+        "Replies from {} give no values, since they may be late ones to an earlier request",
+        Device: "timeout = \"200ms\"\nlate_reply_guard = \"0s\""
+        => "leave it, unless you know the longest that the device ever takes";
+    NotOverheard "not_overheard", "Reads find no overheard values",
+        "Clients read values of {} that were not overheard within its `cache`",
+        Device: "cache = \"10s\""
+        => "read only what the other master reads, which `multidrop sniff` lists";
+
     // Far ends.
     FarEndDown "far_end_down", "Connecting fails",
         "The far end is not connected"
         => "see the message";
+    TlsFailed "tls_failed", "The TLS handshake fails",
+        "The far end is reached, but TLS fails"
+        => "see the message";
+    NoCall "no_call", "No far end has dialled in",
+        "The far end has not dialled in"
+        => "see the message";
+    RefusedCalls "refused_calls", "Far ends that dial in are refused",
+        "Far ends that dial in are refused"
+        => "compare `registration` and `allow` with the far end's settings";
+    UdpSilent "udp_silent", "No datagram comes back",
+        "No datagram comes back"
+        => "check the address and port, that the far end is set to UDP, any firewall, and the unit id";
     FarEndSilent "far_end_silent", "Connected, but no answers",
         "The far end takes the connection, and does not answer"
         => "check the unit id";

@@ -10,6 +10,7 @@ use std::time::Duration;
 use tokio::task::spawn_blocking;
 
 use super::datagrams::Datagrams;
+use super::fault::Fault;
 use super::lease::Lease;
 use super::socket::Socket;
 use crate::config::address::Host;
@@ -30,14 +31,14 @@ pub enum Channel {
     Serial(Box<Serial>),
     Socket(Socket),
     Datagrams(Datagrams),
-    Opening(Pin<Box<dyn Future<Output = Result<Channel, String>>>>),
+    Opening(Pin<Box<dyn Future<Output = Result<Channel, Fault>>>>),
     /// Until a request needs it.
     Closed,
 }
 
 pub enum News {
     Input(Input),
-    Opened(Result<Channel, String>),
+    Opened(Result<Channel, Fault>),
 }
 
 impl Channel {
@@ -55,6 +56,7 @@ impl Channel {
             .devices
             .iter()
             .filter_map(|(_, device)| device.speed)
+            .filter(|_| !line.bus.listen_only)
             .collect();
         let needs_lookup =
             matches!(&endpoint, Endpoint::FarEnd(far_end) if matches!(far_end.host, Host::Name(_)));
@@ -84,32 +86,37 @@ impl Channel {
                 tokio::time::sleep(pause).await;
                 // The path may by now lead to the port of a line that is not about to leave it.
                 if !lease.try_take(&endpoint) {
-                    return Err(format!(
-                        "cannot open {endpoint}: it is busy; another line has it"
-                    ));
+                    return Err(
+                        format!("cannot open {endpoint}: it is busy; another line has it").into(),
+                    );
                 }
             }
             lease.expect_calls(endpoint.dial_in()).map_err(|error| {
                 format!("cannot listen for {endpoint}: {error}; check `accept`")
             })?;
-            match endpoint {
+            Ok(match endpoint {
                 Endpoint::FarEnd(far_end) => match far_end.way {
-                    Way::Udp => Datagrams::open(&far_end).await.map(Self::Datagrams),
-                    Way::DialIn(_) => await_call(&far_end, &lease).await.map(Self::Socket),
-                    Way::Tcp | Way::Tls(_) => {
-                        Socket::connect(&far_end, known).await.map(Self::Socket)
-                    }
+                    Way::Udp => Self::Datagrams(Datagrams::open(&far_end).await?),
+                    Way::DialIn(_) => Self::Socket(await_call(&far_end, &lease).await?),
+                    Way::Tcp | Way::Tls(_) => Self::Socket(Socket::connect(&far_end, known).await?),
                 },
                 Endpoint::Port(port) => {
                     let opened = spawn_blocking(move || open_port(&port, &speeds)).await;
-                    opened.map_err(|error| error.to_string())?.map(Self::Serial)
+                    Self::Serial(opened.map_err(|error| error.to_string())??)
                 }
-            }
+            })
         }));
     }
 
     pub fn is_open(&self) -> bool {
         matches!(self, Self::Serial(_) | Self::Socket(_) | Self::Datagrams(_))
+    }
+
+    pub fn peer(&self) -> Option<SocketAddr> {
+        match self {
+            Self::Socket(socket) => Some(socket.peer),
+            _ => None,
+        }
     }
 
     pub fn has_wire_time(&self) -> bool {
@@ -162,8 +169,8 @@ pub fn has_not_dialled_in(far_end: &FarEnd) -> String {
 
 async fn await_call(far_end: &FarEnd, lease: &Lease) -> Result<Socket, String> {
     let call = match far_end.awaits_connection {
-        true => tokio::time::timeout(DIAL_IN_TIME, lease.next_call()).await,
-        false => Ok(lease.next_call().await),
+        true => tokio::time::timeout(DIAL_IN_TIME, lease.next_call(None)).await,
+        false => Ok(lease.next_call(None).await),
     };
     let call = call.map_err(|_| has_not_dialled_in(far_end))?;
     Socket::of_call(call).map_err(|error| format!("lost {far_end}: {error}"))

@@ -14,6 +14,7 @@ use super::bus::Bus;
 use super::channel::{Channel, News, has_not_dialled_in};
 use super::command::{Command, ReplyTo, turn_away};
 use super::dial_in::Call;
+use super::fault::Fault;
 use super::lease::{Lease, Leases};
 use super::reconnect::Reconnect;
 use super::socket::Socket;
@@ -106,7 +107,7 @@ impl Driver {
                 Timer::Guard.at(port_is_kept_until),
                 Timer::Poll.at(self.reconnect_at()),
             ]);
-            let (mut inquiry, is_connected) = (None, self.channel.is_open());
+            let (mut inquiry, peer) = (None, self.channel.peer());
             tokio::select! {
                 biased;
                 rang = ring(&mut self.alarm, wake) => {
@@ -114,7 +115,7 @@ impl Driver {
                     self.act().await;
                 }
                 news = self.channel.news(&mut self.buffer) => self.take_news(news),
-                call = self.lease.next_call(), if is_connected => self.take_call(call),
+                call = self.lease.next_call(peer), if peer.is_some() => self.take_call(call),
                 command = self.commands.recv(), if self.stopping.is_none() || !self.commands.is_closed() => match command {
                     Some(command) => self.obey(command),
                     None if self.stopping.is_some() => {}
@@ -199,21 +200,11 @@ impl Driver {
         }
     }
 
-    /// A modem dials anew while its old connection still looks alive.
     fn take_call(&mut self, call: Call) {
         let (Channel::Socket(old), Ok(new)) = (&self.channel, Socket::of_call(call)) else {
             return;
         };
         let (name, from, before) = (&self.config.name, new.peer, old.peer);
-        let dial_in = self.config.endpoint.dial_in();
-        if dial_in.is_some_and(|it| it.registration.is_none()) && from.ip() != before.ip() {
-            return warn_once(
-                format!("call {name}"),
-                format!(
-                    "line {name}: refused {from}, since {before} is connected; a far end whose address changes needs a `registration`"
-                ),
-            );
-        }
         warn_once(
             format!("call {name}"),
             format!(
@@ -229,20 +220,20 @@ impl Driver {
 
     fn handle_error(&mut self, error: &io::Error) {
         let now = clock::now();
+        let mut fault = Fault::from(format!("lost {}: {error}", self.config.endpoint));
         if let Channel::Socket(socket) = &self.channel {
             let peer = socket.peer;
+            fault.is_tls = socket.has_tls_fault();
             // First, since it may turn what was heard into a reply.
             self.bus.handle_hang_up(now);
             self.hand_over();
-            // Under TLS 1.3, a certificate is refused only after the handshake, and that must be told.
-            let is_tls_fault = error.kind() == io::ErrorKind::InvalidData;
-            if self.reconnect.note_closed(now, !self.bus.is_idle()) && !is_tls_fault {
+            if self.reconnect.note_closed(now, !self.bus.is_idle()) && !fault.is_tls {
                 self.is_quiet = true;
                 return self.open_now(Some(peer));
             }
         }
         self.hand_over();
-        self.lose_port(format!("lost {}: {error}", self.config.endpoint));
+        self.lose_port(fault);
     }
 
     fn connection_deadline(&self) -> Option<Moment> {
@@ -280,10 +271,10 @@ impl Driver {
         // The wait for a call says nothing about the next one.
         self.reconnect.note_down(endpoint.dial_in().is_none());
         self.bus.handle_port_lost(now);
-        self.note_port_fault(match endpoint {
+        self.note_port_fault(Fault::from(match endpoint {
             Endpoint::FarEnd(far_end) if far_end.dial_in().is_some() => has_not_dialled_in(far_end),
             _ => format!("cannot connect to {endpoint}: it has not answered yet"),
-        });
+        }));
     }
 
     fn note_other_user(&mut self) {
@@ -298,12 +289,12 @@ impl Driver {
         self.recorder.note_other_user(user);
     }
 
-    fn note_port_fault(&mut self, fault: String) {
+    fn note_port_fault(&mut self, fault: Fault) {
         self.health.set_up(false);
-        self.recorder.note_port_fault(fault);
+        self.recorder.note_port_fault(fault.message, fault.is_tls);
     }
 
-    fn lose_port(&mut self, fault: String) {
+    fn lose_port(&mut self, fault: Fault) {
         self.bus.handle_port_lost(clock::now());
         self.note_port_fault(fault);
         self.reconnect.note_down(false);
@@ -381,6 +372,7 @@ impl Driver {
                         line.bus.transport,
                         line.bus.speed,
                         line.bus.framing,
+                        line.bus.listen_only,
                     )
                 };
                 if carrier(&config) == carrier(&self.config) {
@@ -388,6 +380,7 @@ impl Driver {
                 } else {
                     self.bus.pause_for(now, config.bus.clone());
                     self.is_moving = config.bus.transport != self.config.bus.transport
+                        || config.bus.listen_only != self.config.bus.listen_only
                         || !self.lease.is_for(&config.endpoint);
                     self.next_config = Some(config);
                 }
@@ -423,7 +416,8 @@ impl Driver {
         }
     }
 
-    fn answer(&self, inquiry: Inquiry) {
+    fn answer(&mut self, inquiry: Inquiry) {
+        self.recorder.note_refused_calls(self.lease.refused_calls());
         self.recorder
             .answer(inquiry, clock::now(), self.bus.queue_depth());
     }

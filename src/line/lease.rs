@@ -6,6 +6,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::io;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::{self, Arc, PoisonError, Weak};
 use std::task::Poll;
@@ -14,6 +15,7 @@ use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::dial_in::{Acceptors, Call, Calls};
 use crate::config::{DialIn, Endpoint};
+use crate::observe::RefusedCalls;
 
 /// What the lines of one gateway share.
 #[derive(Clone, Default)]
@@ -92,16 +94,24 @@ impl Lease {
         Ok(())
     }
 
-    /// Safe to cancel.
-    pub async fn next_call(&self) -> Call {
+    /// The next that may replace the connection from `old`, if there is one. Safe to cancel.
+    pub async fn next_call(&self, old: Option<SocketAddr>) -> Call {
         poll_fn(|context| {
             let mut calls = self.calls.borrow_mut();
-            match calls.as_mut().map(|it| it.waiting.poll_recv(context)) {
-                Some(Poll::Ready(Some(call))) => Poll::Ready(call),
-                _ => Poll::Pending,
+            while let Some(calls) = calls.as_mut()
+                && let Poll::Ready(Some(call)) = calls.waiting.poll_recv(context)
+            {
+                if old.is_none_or(|old| calls.admit(old, &call)) {
+                    return Poll::Ready(call);
+                }
             }
+            Poll::Pending
         })
         .await
+    }
+
+    pub fn refused_calls(&self) -> Option<RefusedCalls> {
+        self.calls.borrow().as_ref().map(Calls::refused)
     }
 
     fn holds(&self, lock: &Arc<Mutex<()>>) -> bool {

@@ -6,8 +6,10 @@ mod command;
 mod datagrams;
 mod dial_in;
 mod driver;
+mod fault;
 mod handle;
 mod lease;
+mod receiver;
 mod reconnect;
 mod socket;
 #[cfg(test)]
@@ -19,4 +21,5 @@ pub use command::{Answers, ReplyTo};
 pub use dial_in::MAX_STRANGERS;
 pub use handle::LineHandle;
 pub use lease::Leases;
+pub use receiver::Receiver;
 pub(crate) use socket::resolve;

@@ -11,6 +11,7 @@ use tokio::net::{TcpStream, lookup_host};
 use tokio::time::{Instant, Sleep, sleep, timeout};
 
 use super::dial_in::Call;
+use super::fault::Fault;
 use super::tls::Session;
 use crate::config::address::{self, Host};
 use crate::config::{FarEnd, Way};
@@ -40,9 +41,9 @@ pub struct Socket {
 }
 
 impl Socket {
-    /// `known` is where the name led a moment ago. Fails with the cause, and the likely fix, in words.
-    pub async fn connect(far_end: &FarEnd, known: Option<SocketAddr>) -> Result<Self, String> {
-        let failed = |cause: String| format!("cannot connect to {far_end}: {cause}");
+    /// `known` is where the name led a moment ago.
+    pub async fn connect(far_end: &FarEnd, known: Option<SocketAddr>) -> Result<Self, Fault> {
+        let failed = |cause: String| Fault::from(format!("cannot connect to {far_end}: {cause}"));
         let peers: Vec<SocketAddr> = match known {
             Some(peer) => vec![peer],
             None => resolve(&far_end.host, far_end.port).await.map_err(failed)?,
@@ -53,7 +54,13 @@ impl Socket {
                 return Err(failed(LEADS_BACK.into()));
             }
             match timeout(CONNECT_TIME, connect_to(peer)).await {
-                Ok(Ok(stream)) => return Self::open(far_end, stream, peer).await.map_err(failed),
+                Ok(Ok(stream)) => {
+                    let refused = |cause| Fault {
+                        is_tls: true,
+                        ..failed(cause)
+                    };
+                    return Self::open(far_end, stream, peer).await.map_err(refused);
+                }
                 Ok(Err(error)) if error.kind() == io::ErrorKind::ConnectionRefused => {
                     cause = "it refuses; check the port number, and whether another program holds its only connection".into();
                 }
@@ -88,6 +95,11 @@ impl Socket {
             session: None,
             busy: None,
         })
+    }
+
+    /// Under TLS 1.3, a certificate is refused only after the handshake.
+    pub fn has_tls_fault(&self) -> bool {
+        self.session.as_ref().is_some_and(|it| it.has_failed())
     }
 
     /// 0 if what came is not yet a whole TLS record. Safe to cancel.
@@ -226,7 +238,7 @@ mod tests {
     async fn the_short_limit_holds_from_each_telegram_until_before_the_first_probe() {
         let far_end = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let address = far_end.local_addr().unwrap().to_string().parse().unwrap();
-        let mut socket = Socket::connect(&address, None).await.unwrap();
+        let mut socket = Socket::connect(&address, None).await.ok().unwrap();
         tokio::time::pause();
         let mut limit_after = async |telegram: Option<&[u8]>, wait: Duration| {
             if let Some(telegram) = telegram {

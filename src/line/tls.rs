@@ -14,7 +14,10 @@ const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 const NOT_TLS: &str = "check the port number, or remove [line.tls]";
 
 /// It does no I/O, so that the socket is read and written as it is without TLS.
-pub struct Session(ClientConnection);
+pub struct Session {
+    connection: ClientConnection,
+    has_failed: bool,
+}
 
 impl Session {
     /// Fails with the cause, and the likely fix, in words.
@@ -36,23 +39,34 @@ impl Session {
             }
         })?;
         let (stream, connection) = secured.into_inner();
-        Ok((stream, Self(connection)))
+        Ok((
+            stream,
+            Self {
+                connection,
+                has_failed: false,
+            },
+        ))
     }
 
-    /// Takes bytes from the socket. An error is of the kind `InvalidData`.
+    pub fn has_failed(&self) -> bool {
+        self.has_failed
+    }
+
+    /// Takes bytes from the socket.
     pub fn receive(&mut self, mut records: &[u8]) -> io::Result<()> {
         // It takes nothing after the far end has said that it closes.
-        while !records.is_empty() && self.0.read_tls(&mut records)? > 0 {
-            self.0
-                .process_new_packets()
-                .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, explain(&error)))?;
+        while !records.is_empty() && self.connection.read_tls(&mut records)? > 0 {
+            if let Err(error) = self.connection.process_new_packets() {
+                self.has_failed = true;
+                return Err(io::Error::other(explain(&error)));
+            }
         }
         Ok(())
     }
 
     /// `None` until a whole record has come, and 0 once the far end has closed.
     pub fn take(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
-        match self.0.reader().read(buffer) {
+        match self.connection.reader().read(buffer) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
             read => read.map(Some),
         }
@@ -60,20 +74,20 @@ impl Session {
 
     /// The bytes to send for a frame.
     pub fn encrypt(&mut self, frame: &[u8]) -> io::Result<Vec<u8>> {
-        self.0.writer().write_all(frame)?;
+        self.connection.writer().write_all(frame)?;
         self.pending()
     }
 
     /// The bytes that tell the far end that the connection was not cut.
     pub fn close(&mut self) -> io::Result<Vec<u8>> {
-        self.0.send_close_notify();
+        self.connection.send_close_notify();
         self.pending()
     }
 
     fn pending(&mut self) -> io::Result<Vec<u8>> {
         let mut records = Vec::new();
-        while self.0.wants_write() {
-            self.0.write_tls(&mut records)?;
+        while self.connection.wants_write() {
+            self.connection.write_tls(&mut records)?;
         }
         Ok(records)
     }

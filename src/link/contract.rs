@@ -59,6 +59,15 @@ pub enum Report {
     },
     /// Somebody else may have changed this device.
     ForeignWrite(Address),
+    /// On a line that only listens: a request that is no read.
+    OverheardChange(Address, Pdu),
+    /// There too: a certain reply, whose values are no older than `asked_at`.
+    OverheardReply {
+        address: Address,
+        request: Pdu,
+        reply: Pdu,
+        asked_at: Moment,
+    },
 }
 
 /// When a telegram could go. This is all that a schedule asks of a link.

@@ -54,13 +54,17 @@ impl Pace {
             .map(|slowest| 2 * *slowest + JITTER)
     }
 
+    pub fn is_well_known(&self) -> bool {
+        self.recent.len() >= RECENT / 2
+    }
+
+    /// The time before which its replies do not begin.
+    pub fn usual_start(&self) -> Option<Duration> {
+        self.recent.iter().min().map(|fastest| *fastest * 3 / 4)
+    }
+
     pub fn is_usual(&self, after: Duration) -> bool {
-        let is_not_early = self
-            .recent
-            .iter()
-            .min()
-            .is_some_and(|fastest| after >= *fastest * 3 / 4);
-        is_not_early && Some(after) <= self.usual_limit()
+        self.usual_start().is_some_and(|start| after >= start) && Some(after) <= self.usual_limit()
     }
 
     /// Only what can be asked again without harm is ever given less than the whole timeout. Less must be known

@@ -1,30 +1,18 @@
-//! Recent frames, in words and as a pcap file.
+//! A frame that was on a line, and what it says.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
-use bytes::{BufMut, BytesMut};
 use portable_atomic::AtomicU64;
-use tokio_util::codec::Encoder;
 
+use crate::device::{Point, Value};
 use crate::event::{LineError, Traffic, TrafficKind};
+use crate::settings::DeviceSettings;
 use crate::time::Moment;
-use crate::wire::{Pdu, describe_reply, describe_request, mbap};
-
-/// Wireshark's "exported PDU": tags that name a dissector and the endpoints, then the data.
-const LINK_TYPE_EXPORTED_PDU: u32 = 252;
-const TAG_END: u16 = 0;
-const TAG_DISSECTOR: u16 = 12;
-const TAG_SOURCE_IPV4: u16 = 20;
-const TAG_DESTINATION_IPV4: u16 = 21;
-const TAG_PORT_TYPE: u16 = 24;
-const TAG_SOURCE_PORT: u16 = 25;
-const TAG_DESTINATION_PORT: u16 = 26;
-const PORT_TYPE_TCP: u32 = 2;
-/// Wireshark tells requests from replies by this port.
-const DEVICE_PORT: u32 = 502;
-const GATEWAY_PORT: u32 = 49152;
+use crate::wire::{Pdu, Request, Span, Table, describe_reply, describe_request};
+use crate::writes::Change;
 
 /// Orders the frames of all lines and listeners.
 static LAST_FRAME: AtomicU64 = AtomicU64::new(0);
@@ -44,9 +32,13 @@ pub struct Captured {
 
 impl Captured {
     pub fn new(now: Moment, traffic: Traffic) -> Self {
+        Self::at(SystemTime::now() - now.since(traffic.at), traffic)
+    }
+
+    pub fn at(time: SystemTime, traffic: Traffic) -> Self {
         Self {
             number: LAST_FRAME.fetch_add(1, Relaxed) + 1,
-            time: SystemTime::now() - now.since(traffic.at),
+            time,
             exchange: transaction_id(&traffic),
             client: None,
             request: traffic
@@ -68,6 +60,49 @@ impl Captured {
             TrafficKind::Echo => "echo",
             TrafficKind::Error(error) => error.label(),
         }
+    }
+
+    /// What it reads or writes, with the values if it carries them.
+    pub fn data(&self) -> Option<(Table, Span, Option<Vec<u16>>)> {
+        let (request, is_reply) = (
+            self.request.as_ref()?,
+            self.traffic.kind == TrafficKind::Reply,
+        );
+        Some(match Request::parse(request).ok()? {
+            Request::Read { table, span } if is_reply => {
+                let words = table.values_in(self.traffic.pdu.as_ref()?, span.len())?;
+                (table, span, Some(words))
+            }
+            Request::Read { table, span } => (table, span, None),
+            _ if is_reply => return None,
+            _ => {
+                let (table, span) = Request::written_by(request)?;
+                (table, span, Change::of(request)?.values)
+            }
+        })
+    }
+
+    /// The points that it touches. A value is given only where the frame holds all of it.
+    pub fn points<'a>(
+        &self,
+        device: &'a DeviceSettings,
+    ) -> Option<impl Iterator<Item = (Cow<'a, Point>, Option<Value>)> + use<'a>> {
+        let (points, (table, span, words)) = (device.points()?, self.data()?);
+        if self.request.as_ref()?.is_read() && device.rules.stands_alone(table, span) {
+            return None;
+        }
+        let all = points.list.iter();
+        let held = all.filter(move |it| points.is_in(it, table) && it.span.overlap(span).is_some());
+        Some(held.map(move |point| {
+            // A setting's present value may not be the one that held for this frame.
+            let value = words
+                .as_ref()
+                .and_then(|it| points.value_in(point, (span, it), |_| None));
+            match value.filter(|(it, _)| !it.follows_a_scale()) {
+                Some((point, value)) => (point, Some(value)),
+                None => (Cow::Borrowed(point), None),
+            }
+        }))
     }
 
     pub fn describe(&self) -> String {
@@ -94,6 +129,7 @@ impl Captured {
             }
             TrafficKind::Error(LineError::WrongReply) => "no answer to the request, dropped",
             TrafficKind::Error(LineError::ShortReply) => "shorter than before, dropped",
+            TrafficKind::Error(LineError::AmbiguousReply) => "may answer another request, dropped",
             TrafficKind::Error(LineError::ForeignRequest) => "a second master's request",
         };
         content.map_or(remark.into(), |content| format!("{remark}: {content}"))
@@ -108,111 +144,4 @@ fn transaction_id(traffic: &Traffic) -> Option<u16> {
         }
         _ => None,
     }
-}
-
-/// Intact frames are rewrapped as Modbus TCP, which Wireshark decodes with no set-up, RTU and ASCII
-/// alike. All else is raw data. On the line with index n, the gateway is 127.(n).0.0 and the device
-/// at address a is 127.(n).(a / 256).(a % 256), with n counted from 1.
-pub fn pcap(frames: &[(usize, Captured)]) -> Vec<u8> {
-    let mut file = Vec::new();
-    for field in [
-        0xA1B2_C3D4,
-        0x0002_0004,
-        0,
-        0,
-        65535,
-        LINK_TYPE_EXPORTED_PDU,
-    ] {
-        file.put_u32(field);
-    }
-    let mut transactions = [0u16; 256];
-    for (
-        line,
-        Captured {
-            time,
-            traffic,
-            exchange,
-            ..
-        },
-    ) in frames
-    {
-        let line = (line + 1) as u8;
-        let is_request = traffic.kind == TrafficKind::Request;
-        let transaction = &mut transactions[usize::from(line)];
-        *transaction = transaction.wrapping_add(is_request.into());
-        let packet = packet(line, exchange.unwrap_or(*transaction), traffic);
-        let time = time.duration_since(UNIX_EPOCH).unwrap_or_default();
-        for field in [
-            time.as_secs() as u32,
-            time.subsec_micros(),
-            packet.len() as u32,
-            packet.len() as u32,
-        ] {
-            file.put_u32(field);
-        }
-        file.extend(packet);
-    }
-    file
-}
-
-fn packet(line: u8, transaction: u16, traffic: &Traffic) -> BytesMut {
-    let mut packet = BytesMut::new();
-    let [high, low] = traffic
-        .address
-        .map_or(0, |address| address.number())
-        .to_be_bytes();
-    let (gateway, device) = (
-        ([127, line, 0, 0], GATEWAY_PORT),
-        ([127, line, high, low], DEVICE_PORT),
-    );
-    let is_request = matches!(
-        traffic.kind,
-        TrafficKind::Request | TrafficKind::Error(LineError::ForeignRequest)
-    );
-    let (from, to) = if is_request {
-        (gateway, device)
-    } else {
-        (device, gateway)
-    };
-    let tags: [(u16, &[u8]); 7] = [
-        (
-            TAG_DISSECTOR,
-            if traffic.pdu.is_some() {
-                b"mbtcp\0\0\0"
-            } else {
-                b"data\0\0\0\0"
-            },
-        ),
-        (TAG_SOURCE_IPV4, &from.0),
-        (TAG_DESTINATION_IPV4, &to.0),
-        (TAG_PORT_TYPE, &PORT_TYPE_TCP.to_be_bytes()),
-        (TAG_SOURCE_PORT, &from.1.to_be_bytes()),
-        (TAG_DESTINATION_PORT, &to.1.to_be_bytes()),
-        (TAG_END, &[]),
-    ];
-    for (tag, value) in tags {
-        packet.put_u16(tag);
-        packet.put_u16(value.len() as u16);
-        packet.put_slice(value);
-    }
-    match traffic.pdu.clone() {
-        // A dropped frame or an echo gets a transaction id that no request has.
-        Some(pdu) => {
-            let transaction = if matches!(traffic.kind, TrafficKind::Error(_) | TrafficKind::Echo) {
-                0
-            } else {
-                transaction
-            };
-            let _infallible = mbap::Codec.encode(
-                &mbap::Frame {
-                    transaction,
-                    unit: low,
-                    pdu,
-                },
-                &mut packet,
-            );
-        }
-        None => packet.put_slice(&traffic.raw),
-    }
-    packet
 }

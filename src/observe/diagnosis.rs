@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::LineStats;
 use super::demand::Summary;
-use super::evidence;
 use super::line_stats::DeviceStats;
+use super::{evidence, listening};
 use crate::config::Line;
 use crate::event::{ClientId, LineError, Outcome};
 use crate::findings::{Finding, Kind, Subject};
@@ -28,13 +28,36 @@ pub fn load(stats: &LineStats) -> f64 {
 }
 
 pub fn findings(line: &Line, stats: &LineStats, peer_of: PeerOf<'_>) -> Vec<Finding> {
+    let latest = stats
+        .refused_calls
+        .as_ref()
+        .and_then(|it| it.latest.as_ref());
+    // While its own far end is connected, the others are strangers, or another line's.
+    let refused = latest.filter(|(at, _)| stats.is_recent(Some(*at)) && !stats.is_up);
+    let refused = refused.map(|(_, words)| Finding::new(Kind::RefusedCalls).with_detail(words));
+    refused
+        .into_iter()
+        .chain(of_line(line, stats, peer_of))
+        .collect()
+}
+
+fn of_line(line: &Line, stats: &LineStats, peer_of: PeerOf<'_>) -> Vec<Finding> {
     if let Some(fault) = &stats.fault {
-        let kind = line.port().map_or(Kind::FarEndDown, |_| Kind::PortClosed);
+        let kind = match line.port() {
+            Some(_) => Kind::PortClosed,
+            None if stats.is_tls_fault => Kind::TlsFailed,
+            None if stats.refused_calls.is_some() => Kind::NoCall,
+            None => Kind::FarEndDown,
+        };
         return vec![Finding::new(kind).with_advice(fault)];
     }
     // It explains silence, damage and noise alike, so the wiring is not blamed meanwhile.
     if let Some(user) = &stats.other_user {
         return vec![Finding::new(Kind::PortShared).with_advice(user)];
+    }
+    if line.bus.listen_only {
+        let found = listening::findings(&line.bus, stats).into_iter();
+        return found.map(|it| it.on(&line.bus)).collect();
     }
     let mut diagnosis = Diagnosis {
         line: &line.bus,
@@ -179,6 +202,7 @@ impl Diagnosis<'_> {
         let likeliest = match line.transport {
             Transport::SerialPort if self.is_noisy() => return Finding::new(Kind::Garbage),
             Transport::SerialPort => Kind::NobodyAnswers,
+            _ if line.is_udp && !self.stats.is_recent(self.stats.last_heard) => Kind::UdpSilent,
             Transport::SerialServer => Kind::ServerSilent,
             _ => Kind::FarEndSilent,
         };
@@ -203,7 +227,10 @@ impl Diagnosis<'_> {
         let others = [
             (is_mute && line.is_modbus_tcp(), Kind::SpeaksRtu),
             (is_mute && is_far && !line.is_modbus_tcp(), Kind::SpeaksTcp),
-            (is_far && line.connect_delay.is_zero(), Kind::ConnectDelay),
+            (
+                is_far && !line.is_udp && line.connect_delay.is_zero(),
+                Kind::ConnectDelay,
+            ),
             (speaks(Mode::Rtu), Kind::CrcSwapped),
             (speaks(Mode::Ascii), Kind::Lrc),
         ];

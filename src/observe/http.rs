@@ -13,10 +13,11 @@ use tokio::runtime::Handle;
 use tokio::sync::{Mutex, watch};
 use tokio::time::{sleep, sleep_until, timeout};
 
-use super::capture::{Captured, pcap};
+use super::capture::Captured;
 use super::courses::{self, Courses};
 use super::log::warn_once;
 use super::page;
+use super::pcap;
 use super::status::{DeviceHistory, FrameStatus, Status};
 use super::{BoundedTasks, Inquiry, Metrics, View};
 use crate::config::Http;
@@ -295,7 +296,7 @@ impl Server {
             },
             "/api/devices" => Response::json(&super::directory::Directory::of(&view)),
             "/capture.pcap" => {
-                let file = pcap(&recent_frames(&view, 0, FRAMES_PER_CAPTURE).await);
+                let file = pcap::write(&recent_frames(&view, 0, FRAMES_PER_CAPTURE).await);
                 Response::new("200 OK", "application/vnd.tcpdump.pcap", file)
                     .with_header("Content-Disposition: attachment; filename=\"multidrop.pcap\"")
             }

@@ -10,13 +10,14 @@ use super::faults::Faults;
 use super::history::History;
 use super::latest::Values;
 use super::site_events::SiteEvents;
-use crate::event::{Event, LineError, Outcome, Tally, Traffic, TrafficKind, Usage};
+use crate::event::{Event, LineError, Outcome, Tally, Traffic, TrafficKind, Usage, labelled};
 use crate::settings::Settings;
 use crate::time::Moment;
 use crate::wire::Address;
 
 const RECENT: Duration = Duration::from_secs(60);
 const FEW: usize = 2;
+const DOUBT_ENDS_AFTER: Duration = Duration::from_secs(5);
 
 /// When something happened last, and how often in all.
 #[derive(Clone, Copy, Debug, Default)]
@@ -34,6 +35,25 @@ impl Occurrences {
     }
 }
 
+labelled! {
+    CallRefusal {
+        Allow = "allow",
+        /// It sent no whole registration.
+        Unregistered = "unregistered",
+        Unknown = "unknown_registration",
+        /// The line is connected to another machine, and has no registration.
+        Taken = "taken",
+        Busy = "busy",
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct RefusedCalls {
+    pub counts: [u64; CallRefusal::ALL.len()],
+    /// When, and a sentence about it.
+    pub latest: Option<(Moment, String)>,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct DeviceStats {
     pub outcomes: [Occurrences; Outcome::ALL.len()],
@@ -48,6 +68,8 @@ pub struct DeviceStats {
     pub offline: bool,
     pub was_out_of_order: bool,
     pub came_online: Option<Moment>,
+    /// Since then its replies have been ambiguous again and again.
+    pub in_doubt_since: Option<Moment>,
     /// When its EEPROM was last written at a rate that it cannot bear.
     pub wearing_at: Option<Moment>,
     /// When `eeprom_writes_per_day` last refused a write, and when a split write last failed.
@@ -60,6 +82,15 @@ pub struct DeviceStats {
 }
 
 impl DeviceStats {
+    fn note_error(&mut self, now: Moment, error: LineError) {
+        let goes_on = |last| now.since(last) < DOUBT_ENDS_AFTER;
+        if error == LineError::AmbiguousReply && !self.error(error).last.is_some_and(goes_on) {
+            self.in_doubt_since = Some(now);
+        }
+        self.errors[error as usize].note(now);
+        self.faults.note_error(now, error);
+    }
+
     pub fn outcome(&self, outcome: Outcome) -> Occurrences {
         self.outcomes[outcome as usize]
     }
@@ -81,9 +112,17 @@ pub struct LineStats {
     pub is_up: bool,
     /// Why the port is not open.
     pub fault: Option<String>,
+    pub is_tls_fault: bool,
+    /// At the address where its far end dials in.
+    pub refused_calls: Option<RefusedCalls>,
     /// Who else uses the open port, and the fix.
     pub other_user: Option<String>,
     pub opened: u64,
+    pub opened_at: Moment,
+    pub only_listens: bool,
+    /// When a byte last came, and when a request was last on the line.
+    pub last_heard: Option<Moment>,
+    pub last_request: Option<Moment>,
     pub queue_depth: usize,
     pub echo: Option<bool>,
     /// Who was asked when a reply last came from address 0, and when.
@@ -137,6 +176,7 @@ impl LineStats {
                 .any(|(span, _)| span.addresses().contains(&address.number()));
             is_configured
                 || device.last_reply.is_some()
+                || device.tally(Tally::Overheard) > FEW as u64
                 || device.errors.iter().any(|error| error.count > 0)
         };
         let is_recent =
@@ -186,15 +226,10 @@ impl LineStats {
     pub fn apply(&mut self, now: Moment, event: &Event) {
         match *event {
             Event::Traffic(ref traffic) => self.apply_traffic(now, traffic),
-            Event::Used(Usage {
-                wire,
-                silence,
-                device,
-            }) => {
-                self.usage.wire += wire;
-                self.usage.silence += silence;
-                self.usage.device += device;
-                self.history.add_busy(now, wire + silence + device);
+            Event::Used(usage) => {
+                self.usage += usage;
+                self.history
+                    .add_busy(now, usage.wire + usage.silence + usage.device);
             }
             Event::Replied { address, after, at } => {
                 let device = self.device(address);
@@ -254,7 +289,7 @@ impl LineStats {
     }
 
     fn apply_traffic(&mut self, now: Moment, traffic: &Traffic) {
-        let total = if traffic.kind == TrafficKind::Request {
+        let total = if traffic.kind == TrafficKind::Request && !self.only_listens {
             &mut self.bytes_sent
         } else {
             &mut self.bytes_received
@@ -263,6 +298,7 @@ impl LineStats {
         let device = traffic.address.and_then(|it| self.devices.get_mut(&it));
         match (traffic.kind, device) {
             (TrafficKind::Request, device) => {
+                self.last_request = Some(now);
                 self.faults.note_request();
                 device.into_iter().for_each(|it| it.faults.note_request());
             }
@@ -270,8 +306,7 @@ impl LineStats {
                 self.errors[error as usize].note(now);
                 match device {
                     Some(device) => {
-                        device.errors[error as usize].note(now);
-                        device.faults.note_error(now, error);
+                        device.note_error(now, error);
                     }
                     None => self.faults.note_stray(now, error),
                 }

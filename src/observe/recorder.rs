@@ -14,7 +14,7 @@ use super::latest::{DeviceValues, Latest};
 use super::log::warn_once;
 use super::prometheus::LineHistograms;
 use super::site_events::SiteEvent;
-use super::{LineStats, Metrics};
+use super::{LineStats, Metrics, RefusedCalls};
 use crate::config::Line;
 use crate::event::{Event, LineError, Traffic, TrafficKind};
 use crate::findings::{Finding, Kind};
@@ -78,6 +78,7 @@ impl Recorder {
             self.stats.forget_evidence(self.last_event);
             self.frames.iter_mut().for_each(|it| it.request = None);
         }
+        self.stats.only_listens = line.bus.listen_only;
         // Only a gateway has metrics, and nobody could ask a command for its devices' values.
         if self.histograms.is_some() {
             self.latest.configure(Arc::clone(line));
@@ -91,11 +92,12 @@ impl Recorder {
         if self.stats.fault.is_some() {
             self.note_event(SiteEvent::port_back(&self.name));
         }
-        self.stats.opened += 1;
+        (self.stats.opened, self.stats.opened_at) = (self.stats.opened + 1, now);
         (self.stats.is_up, self.stats.fault, self.stats.echo) = (true, None, None);
     }
 
     pub fn note_bytes(&mut self, now: Moment, bytes: &[u8]) {
+        self.stats.last_heard = Some(now);
         if let Some(line) = &self.line {
             self.witness
                 .note_bytes(now, bytes, &line.bus, &mut self.stats);
@@ -117,7 +119,8 @@ impl Recorder {
     }
 
     /// A port that stays away is logged once, however often opening it fails.
-    pub fn note_port_fault(&mut self, fault: String) {
+    pub fn note_port_fault(&mut self, fault: String, is_tls: bool) {
+        self.stats.is_tls_fault = is_tls;
         if self.stats.fault.as_ref() != Some(&fault) {
             let kind = if self.stats.is_up { "lost" } else { "closed" };
             warn_once(
@@ -129,6 +132,10 @@ impl Recorder {
             self.note_event(SiteEvent::port_lost(&self.name, &fault));
         }
         (self.stats.is_up, self.stats.fault) = (false, Some(fault));
+    }
+
+    pub fn note_refused_calls(&mut self, calls: Option<RefusedCalls>) {
+        self.stats.refused_calls = calls;
     }
 
     fn note_event(&mut self, event: SiteEvent) {
@@ -178,7 +185,8 @@ impl Recorder {
 
     pub fn record(&mut self, now: Moment, event: Event) {
         self.last_event = now;
-        if let Some(line) = &self.line {
+        // Its evidence is about our own telegrams.
+        if let Some(line) = self.line.as_ref().filter(|it| !it.bus.listen_only) {
             self.witness.note(now, &event, &line.bus, &mut self.stats);
         }
         self.log(&event);

@@ -67,7 +67,7 @@ impl Serial {
             |it| node.is_used_by(it),
         )
         .map_err(|holder| format!("it is busy; {holder}"))?;
-        let file = claim(&node).map_err(|error| {
+        let file = claim(&node, port.is_read_only).map_err(|error| {
             // A getty also takes the port away from its group.
             let may_be_in_use = [io::ErrorKind::ResourceBusy, io::ErrorKind::PermissionDenied];
             match may_be_in_use
@@ -218,7 +218,7 @@ impl Serial {
         };
     }
 
-    fn discard_buffers(&self) {
+    pub fn discard_buffers(&self) {
         // What is written to a pseudo-terminal counts as sent, and cannot get stuck.
         let queues = if self.node.is_pseudo_terminal() {
             QueueSelector::IFlush
@@ -240,11 +240,11 @@ impl Drop for Serial {
 }
 
 /// Opens the port and changes nothing, so that a refusal leaves its holder's flag and settings alone.
-fn claim(node: &Node) -> io::Result<File> {
+fn claim(node: &Node, is_read_only: bool) -> io::Result<File> {
     let flags = libc::O_NOCTTY | libc::O_NONBLOCK;
     let file = File::options()
         .read(true)
-        .write(true)
+        .write(!is_read_only)
         .custom_flags(flags)
         .open(&node.path)?;
     if !isatty(&file) {

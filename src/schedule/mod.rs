@@ -5,6 +5,7 @@ mod deadlines;
 mod devices;
 mod health;
 mod outbox;
+mod overheard;
 mod patience;
 mod poll;
 mod precedence;

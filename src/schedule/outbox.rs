@@ -117,9 +117,8 @@ impl<T> Outbox<T> {
         }
     }
 
-    /// Answers what is no request that a device could be given.
-    pub fn refuse(&mut self, address: Address, token: T, reply: Pdu) {
-        let outcome = Outcome::Refused;
+    /// Answers what never becomes a request that a device could be given.
+    pub fn answer_at_once(&mut self, address: Address, token: T, (outcome, reply): (Outcome, Pdu)) {
         self.events.push_back(Event::Finished {
             address,
             outcome,

@@ -3,6 +3,7 @@
 use super::deadlines::{self, Deadlines};
 use super::devices::Devices;
 use super::outbox::Outbox;
+use super::overheard::Overheard;
 use super::poll::Poll;
 use super::prefetch::Prefetch;
 use super::queue::Queue;
@@ -42,6 +43,7 @@ pub struct Schedule<T> {
     poll: Poll<T>,
     resync: Resync,
     recent_writes: RecentWrites,
+    overheard: Overheard,
     /// By the number of their telegram.
     on_the_line: Vec<(u64, Transaction<T>)>,
     telegrams: u64,
@@ -66,6 +68,7 @@ impl<T> Schedule<T> {
             prefetch: Prefetch::new(),
             resync: Resync::default(),
             recent_writes: RecentWrites::default(),
+            overheard: Overheard::default(),
             on_the_line: Vec::new(),
             telegrams: 0,
             last_progress: Moment::default(),
@@ -81,6 +84,9 @@ impl<T> Schedule<T> {
         link: &dyn Availability,
     ) {
         submission.address = self.settings.address(submission.address.number());
+        if self.settings.listen_only {
+            return self.answer_from_overheard(now, submission);
+        }
         let Submission {
             client,
             priority,
@@ -105,10 +111,11 @@ impl<T> Schedule<T> {
                 self.outbox
                     .events
                     .push_back(Event::Refused { address, request });
-                return self.outbox.refuse(
+                let reply = submission.pdu.refusal(exception);
+                return self.outbox.answer_at_once(
                     address,
                     submission.token,
-                    submission.pdu.refusal(exception),
+                    (Outcome::Refused, reply),
                 );
             }
         };
@@ -189,7 +196,26 @@ impl<T> Schedule<T> {
         let (number, ending, took) = match report {
             Report::ForeignWrite(address) => {
                 self.interrupt_own_reads(address);
+                self.overheard.forget(address);
                 return self.devices.clear_cache(now, address);
+            }
+            Report::OverheardChange(address, request) => {
+                return self
+                    .overheard
+                    .note_change(&self.settings, address, &request);
+            }
+            Report::OverheardReply {
+                address,
+                request,
+                reply,
+                asked_at,
+            } => {
+                return self.overheard.note_reply(
+                    &self.settings,
+                    address,
+                    (&request, &reply),
+                    asked_at,
+                );
             }
             Report::Ended {
                 number,
@@ -250,6 +276,8 @@ impl<T> Schedule<T> {
 
     pub fn handle_line_up(&mut self, now: Moment) {
         (self.is_down, self.last_progress) = (false, now);
+        // It may be another line, and writes may have been missed.
+        self.overheard = Overheard::default();
     }
 
     pub fn handle_line_down(&mut self, now: Moment) {
@@ -417,7 +445,7 @@ impl<T> Schedule<T> {
     pub fn reconfigure(&mut self, now: Moment, settings: Settings) {
         let lost = self
             .queue
-            .remove_requests(|request| !settings.reaches(request.address));
+            .remove_requests(|request| settings.listen_only || !settings.reaches(request.address));
         self.outbox.turn_away(now, lost, Outcome::Busy);
         self.devices.reconfigure(now, &settings);
         self.prefetch = Prefetch::new();
@@ -534,6 +562,19 @@ impl<T> Schedule<T> {
     fn interrupt_own_reads(&mut self, address: Address) {
         self.prefetch.interrupt(address);
         self.poll.interrupt(address);
+    }
+
+    fn answer_from_overheard(&mut self, now: Moment, submission: Submission<T>) {
+        let (address, request) = (submission.address, &submission.pdu);
+        let mut answer = self.overheard.answer(now, &self.settings, address, request);
+        match answer.0 {
+            Outcome::Refused => {}
+            _ if self.is_down => answer = (Outcome::PortDown, request.refusal(Exception::NO_PATH)),
+            Outcome::Ok => self.outbox.count(address, Tally::CacheHit),
+            _ => {}
+        }
+        self.outbox
+            .answer_at_once(address, submission.token, answer);
     }
 
     /// Gives the request back if it needs the line.

@@ -115,7 +115,11 @@ async fn serve(
             biased;
             rang = segment.delivery_due(&mut alarm) => {
                 rang?;
-                while let Some(bytes) = segment.lock().deliver(clock::now()) {
+                let mut segment = segment.lock();
+                while let Some(mut bytes) = segment.deliver(clock::now()) {
+                    if segment.master.is_some() && !is_intelligible(&termios::tcgetattr(master)?, &segment) {
+                        bytes.iter_mut().for_each(|byte| *byte |= 0xE0);
+                    }
                     // With nobody reading, the terminal fills up. Bytes on a wire are lost then, too.
                     let _lost = rustix::io::write(master, &bytes);
                 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 use tracing::debug;
 
-use super::{Device, DeviceReport, Fault, FaultKind};
+use super::{Device, DeviceReport, Fault, FaultKind, Master};
 use crate::time::Moment;
 use crate::wire::{Address, Dialect, Framing, LrcOver, MAX_PDU, Mode, Pdu, Speed, ascii, hex, rtu};
 
@@ -33,11 +33,15 @@ pub struct Segment {
     pub echo: bool,
     /// Devices are deaf to a master with another parity, not only to one with another baud rate.
     pub checks_parity: bool,
+    /// One of its own. Whoever is at the terminal then hears both directions.
+    pub master: Option<Master>,
     pub random: fastrand::Rng,
     started: Moment,
     heard: Vec<u8>,
     began: Moment,
     last_heard: Moment,
+    /// When the latest reply begins and ends.
+    last_reply: Option<(Moment, Moment)>,
     busy_until: Moment,
     deaf_until: BTreeMap<Address, Moment>,
     /// By time, then in order of scheduling.
@@ -62,6 +66,8 @@ impl Segment {
             heard: Vec::new(),
             began: now,
             last_heard: now,
+            last_reply: None,
+            master: None,
             busy_until: Moment::default(),
             deaf_until: BTreeMap::new(),
             deliveries: BTreeMap::new(),
@@ -81,10 +87,28 @@ impl Segment {
     }
 
     pub fn next_delivery(&self) -> Option<Moment> {
-        self.deliveries.keys().next().map(|(at, _)| *at)
+        let bytes = self.deliveries.keys().next().map(|(at, _)| *at);
+        bytes
+            .into_iter()
+            .chain(self.master.as_ref().and_then(Master::due))
+            .min()
+    }
+
+    fn let_master_ask(&mut self, now: Moment) {
+        let Some((address, read)) = self.master.as_mut().and_then(|it| it.ask(now)) else {
+            return;
+        };
+        let frame = self.framing.encode(address, &read, Dialect::default());
+        self.schedule(now, &frame);
+        self.last_reply = None;
+        self.hear(now, &frame);
+        if let Some(master) = &mut self.master {
+            master.wait(now + self.speed.wire_time(frame.len()), self.last_reply);
+        }
     }
 
     pub fn deliver(&mut self, now: Moment) -> Option<Vec<u8>> {
+        self.let_master_ask(now);
         let due = self
             .deliveries
             .first_entry()
@@ -217,6 +241,7 @@ impl Segment {
             frame = [&[0x00, self.random.u8(0xF8..)][..], &frame, &[0x00]].concat();
         }
         debug!("reply {}", hex(&frame));
+        self.last_reply = Some((at, at + self.speed.wire_time(frame.len())));
         self.schedule(at, &frame);
     }
 

@@ -122,7 +122,8 @@ impl Gathering {
             Outcome::Timeout | Outcome::Corrupt | Outcome::PortDown => State::Unconfirmed,
             _ => State::Over,
         };
-        let is_silent = self.states[index] == State::Unconfirmed || outcome == Outcome::Offline;
+        let is_silent = self.states[index] == State::Unconfirmed
+            || matches!(outcome, Outcome::Offline | Outcome::NotOverheard);
         if is_silent && self.parts[index].may_be_missing() {
             self.mark_missing(index);
         } else if outcome != Outcome::Ok {

@@ -6,7 +6,7 @@ use super::{Pdu, Request, Table};
 /// More values than this are cut short.
 const VALUES_SHOWN: usize = 16;
 
-fn function_name(code: u8) -> String {
+pub fn describe_function(code: u8) -> String {
     let name = match code {
         READ_COILS => "read coils",
         READ_DISCRETE_INPUTS => "read discrete inputs",
@@ -47,7 +47,7 @@ fn list(values: &[u16]) -> String {
 }
 
 pub fn describe_request(pdu: &Pdu) -> String {
-    let name = function_name(pdu.function());
+    let name = describe_function(pdu.function());
     match Request::parse(pdu) {
         Ok(Request::Read { span, .. }) => format!("{name} {span}"),
         Ok(Request::Write { span, values, .. }) => format!("{name} {span} = {}", list(&values)),
@@ -62,6 +62,6 @@ pub fn describe_reply(pdu: &Pdu) -> String {
     let registers = Table::read_by(pdu.function()).filter(|table| !table.holds_bits());
     match registers.and_then(|table| table.values_in(pdu, pdu.len().saturating_sub(2) / 2)) {
         Some(values) => format!("values {}", list(&values)),
-        None => format!("{}: done", function_name(pdu.function())),
+        None => format!("{}: done", describe_function(pdu.function())),
     }
 }

@@ -19,7 +19,7 @@ mod tests;
 
 pub use ascii::LrcOver;
 pub use character::{CharFormat, Parity, Speed};
-pub use describe::{describe_reply, describe_request};
+pub use describe::{describe_function, describe_reply, describe_request};
 pub use framing::{Address, CrcOrder, Dialect, Framing, Mode};
 pub use hex::hex;
 pub use pdu::{Exception, MAX_PDU, Pdu, function};

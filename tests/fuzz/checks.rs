@@ -25,6 +25,9 @@ pub use sunspec::sunspec;
 #[path = "checks/markers.rs"]
 mod markers;
 pub use markers::markers;
+#[path = "checks/listening.rs"]
+mod listening;
+pub use listening::{recording, tap};
 
 /// A stream gives the same frames however it is cut, and each frame survives encoding.
 pub fn mbap(input: &[u8]) {

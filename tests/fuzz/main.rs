@@ -1,6 +1,6 @@
 //! The fuzzer's checks, on its past findings and on random input.
 
-use checks::{address, converter, list, markers, master, mbap, serial, sunspec};
+use checks::{address, converter, list, markers, master, mbap, recording, serial, sunspec, tap};
 use multidrop::wire::Mode;
 
 mod checks;
@@ -25,6 +25,8 @@ fn what_the_fuzzer_has_found_stays_mended() {
             "markers" => markers(&input),
             "mbap" => mbap(&input),
             "master" => master(&input),
+            "recording" => recording(&input),
+            "tap" => tap(&input),
             "sunspec" => sunspec(&input),
             mode => serial(mode.parse().unwrap(), &input),
         }
@@ -46,6 +48,8 @@ proptest::proptest! {
         address(&bytes);
         sunspec(&bytes);
         list(&bytes);
+        tap(&bytes);
+        recording(&bytes);
     }
 
     #[test]
@@ -53,6 +57,13 @@ proptest::proptest! {
         text in r"[0-9a-z](((0x|4x)?[0-9]{1,5}(-[0-9]{1,2})?);[a-zä温 ]{0,5};(u16|S32|INT|float|s8|str[0-9]|bool);(x|1/|-)?[0-9.,e]{0,4};[0-9,]{0,3}(V|°C|0=a,1=b)?;[0-4]?;[0-9]{0,2};r?w?\n){1,6}"
     ) {
         list(text.as_bytes());
+    }
+
+    #[test]
+    fn the_dump_reader_takes_what_is_nearly_a_dump(
+        text in r"(([0-2][0-9]:[0-6][0-9]:[0-6][0-9][.,][0-9]{0,10} )?(0{3,8}:? |[TR]x:|b'|é|:)?((0x|\\x|\[)?[0-9a-fA-F]{1,2}[ :,-]?){0,12}[|'h]?\n){1,6}"
+    ) {
+        recording(text.as_bytes());
     }
 
     #[test]

@@ -187,7 +187,11 @@ fn describe(exam: &Exam<'_, impl Rig>, coaxes: bool) -> String {
     let way = match exam.line.port() {
         _ if !exam.owns_line() => "through the gateway".into(),
         None if bus.is_modbus_tcp() => exam.line.summary(),
-        None => format!("{} over TCP", bus.mode_name().to_uppercase()),
+        None => format!(
+            "{} over {}",
+            bus.mode_name().to_uppercase(),
+            exam.line.carrier()
+        ),
         Some(_) => exam.line.summary(),
     };
     let extras = [

@@ -69,6 +69,19 @@ pub fn settings(baud: Option<u32>, format: Option<CharFormat>, mode: Option<Mode
         .collect()
 }
 
+/// The same for listening, the likeliest first. A receiver looks at only one stop bit.
+pub fn speeds(baud: Option<u32>, format: Option<CharFormat>, mode: Option<Mode>) -> Vec<Speed> {
+    let (mut all, mut speeds) = (settings(baud, format, mode), Vec::<Speed>::new());
+    all.sort_by(|a, b| b.weight.total_cmp(&a.weight));
+    let as_heard = |it: &Speed| (it.baud, it.format.data_bits, it.format.parity);
+    for Setting { speed, .. } in all {
+        if !speeds.iter().any(|it| as_heard(it) == as_heard(&speed)) {
+            speeds.push(speed);
+        }
+    }
+    speeds
+}
+
 /// Every setting with every address, the likeliest to answer first.
 pub fn attempts(settings: &[Setting], addresses: &[u16]) -> Vec<(Setting, Vec<u16>)> {
     let block_of = |address: u16| {

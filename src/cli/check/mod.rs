@@ -102,6 +102,13 @@ pub fn run(args: &Args) -> Done {
                     last.map(|it| format!(" to {it:?}")).unwrap_or_default()
                 );
             }
+            if line.bus.listen_only {
+                match device.cache.map(humantime::format_duration) {
+                    Some(age) => say!("    clients get what was overheard within {age}"),
+                    None => say!("    clients get 0B, since it has no `cache`"),
+                }
+                continue;
+            }
             match &device.poll {
                 Some(Polling { period, reads }) => say!(
                     "    polled every {} with {}",
@@ -266,6 +273,7 @@ fn line_json(line: &Line) -> Value {
         "baud": line.bus.speed.baud,
         "format": line.bus.speed.format.to_string(),
         "mode": line.bus.mode_name(),
+        "listen_only": line.bus.listen_only,
         "udp": line.bus.is_udp,
         "dials_in": line.endpoint.dial_in().is_some(),
         "tls": line.has_tls(),

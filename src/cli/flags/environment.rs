@@ -77,7 +77,7 @@ fn choose(
     }
     let is_overruled = |flag: &str| match flag {
         "port" | "connect" => is_given("port") || is_given("connect"),
-        "connect_delay" => is_given(flag) || is_given("port"),
+        "connect_delay" | "udp" => is_given(flag) || is_given("port"),
         _ => is_given(flag),
     };
     LINE_FLAGS

@@ -48,7 +48,7 @@ pub fn case(
     }))
 }
 
-pub fn site(line: &Line, found: &[Found]) -> String {
+pub fn site(line: &Line, known: &[String], found: &[Found]) -> String {
     let entries = found.iter().map(|device| {
         let profile = device.profile.iter();
         Entry {
@@ -60,5 +60,5 @@ pub fn site(line: &Line, found: &[Found]) -> String {
             diagnosis: device.diagnosis.as_ref(),
         }
     });
-    site_file::text("scan", line, &[], &entries.collect::<Vec<_>>())
+    site_file::text("scan", line, known, &entries.collect::<Vec<_>>())
 }

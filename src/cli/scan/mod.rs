@@ -437,7 +437,10 @@ impl Scan<'_> {
         } else if self.args.site {
             let line = line
                 .ok_or_else(|| Failure::Other("there is nothing to put in a site file".into()))?;
-            say!("{}", details::site(line, &self.found).trim_end());
+            say!(
+                "{}",
+                details::site(line, &self.args.target.site_keys(), &self.found).trim_end()
+            );
         } else {
             for device in &self.found {
                 say!("{device}");

@@ -6,6 +6,7 @@ use humantime::format_duration as show;
 
 use super::line::{Endpoint, Line};
 use super::listener::{AnswerWithin, Listener};
+use super::listening;
 use crate::config::value::LONGEST_TIMEOUT;
 use crate::device::Rules;
 use crate::event::Priority;
@@ -15,6 +16,11 @@ use crate::wire::{CrcOrder, LrcOver, Mode, Span, Table};
 pub fn of(lines: &[Line], listeners: &[Listener]) -> Vec<String> {
     let mut warnings = Vec::new();
     for (index, line) in lines.iter().enumerate() {
+        if line.bus.listen_only {
+            let found = listening::warnings(line, index, listeners).into_iter();
+            warnings.extend(found.map(|it| format!("line \"{}\": {it}", line.name)));
+            continue;
+        }
         let of_device = |device: &DeviceSettings, addresses| {
             let patience = Patience::at(listeners, index, addresses);
             let mut found = against_queue_timeout(&line.bus, device, &patience);

@@ -22,16 +22,19 @@ pub struct DialIn {
 
 /// `key = "text"`, or `key = { hex = "01 02" }`.
 pub fn read_marker(section: &Section<'_>, key: &str) -> Option<Bytes> {
-    let bounded = |bytes: Vec<u8>| match bytes.len() {
-        1..=LONGEST_MARKER => Ok(Bytes::from(bytes)),
-        _ => Err(format!("give 1 to {LONGEST_MARKER} bytes")),
-    };
     if !section.is_section(key) {
-        return section.get(key, |text| bounded(text.into()));
+        return section.get(key, |text| marker(text.into()));
     }
     let table = section.section(key, "{ hex = \"...\" }")?;
     table.allow_only(&[&["hex"]]);
-    table.require("hex", |text| bounded(from_hex(text)?), "\"9C A5 25 01\"")
+    table.require("hex", |text| marker(from_hex(text)?), "\"9C A5 25 01\"")
+}
+
+pub fn marker(bytes: Vec<u8>) -> Result<Bytes, String> {
+    match bytes.len() {
+        1..=LONGEST_MARKER => Ok(bytes.into()),
+        _ => Err(format!("give 1 to {LONGEST_MARKER} bytes")),
+    }
 }
 
 /// A MAC address may be pasted with its colons or dashes.

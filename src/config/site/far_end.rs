@@ -44,12 +44,12 @@ impl FarEnd {
         }
     }
 
-    pub(super) fn parse(text: &str, usual_port: u16) -> Result<Self, String> {
+    pub fn parse(text: &str, usual_port: u16) -> Result<Self, String> {
         let (host, port) = address::host_and_port(text, usual_port)?;
         Ok(Self::new(host, port))
     }
 
-    pub(super) fn dialling_in(dial_in: DialIn) -> Self {
+    pub fn dialling_in(dial_in: DialIn) -> Self {
         let own = Self::new(Host::Ip(dial_in.bind.ip(), None), dial_in.bind.port());
         Self {
             way: Way::DialIn(dial_in.into()),

@@ -80,6 +80,7 @@ impl Line {
             speed: port::check_speed(Speed { baud, format }, mode)?,
             direction: Direction::default(),
             low_latency: true,
+            is_read_only: false,
         };
         Ok(Self::on_port(port, mode))
     }
@@ -111,8 +112,11 @@ impl Line {
         });
         Self {
             name: far_end.to_string(),
+            bus: Settings {
+                is_udp: far_end.way == Way::Udp,
+                ..Settings::for_far_end(transport, speed, mode.unwrap_or(Mode::Rtu))
+            },
             endpoint: Endpoint::FarEnd(far_end),
-            bus: Settings::for_far_end(transport, speed, mode.unwrap_or(Mode::Rtu)),
             realtime_priority: None,
         }
     }
@@ -129,6 +133,22 @@ impl Line {
         if let Endpoint::Port(port) = &mut self.endpoint {
             port.path = path;
         }
+    }
+
+    /// Fails with the reason if there is no serial line to listen to.
+    pub fn only_listen(&mut self) -> Result<(), &'static str> {
+        match &mut self.endpoint {
+            _ if self.bus.is_modbus_tcp() => {
+                return Err("Modbus TCP carries no other master's frames");
+            }
+            _ if self.bus.is_udp => {
+                return Err("a far end on UDP sends only to those who have sent to it");
+            }
+            Endpoint::Port(port) => port.is_read_only = true,
+            Endpoint::FarEnd(far_end) => far_end.idle_timeout = None,
+        }
+        self.bus.listen_only = true;
+        Ok(())
     }
 
     pub fn edit_devices(&mut self, edit: impl Fn(&mut DeviceSettings)) {
@@ -176,10 +196,24 @@ impl Line {
                 Way::DialIn(_) => ", dialling in",
             },
         };
+        let role = if self.bus.listen_only {
+            ", only listening"
+        } else {
+            ""
+        };
         if self.bus.is_modbus_tcp() {
             format!("Modbus TCP{way}")
         } else {
-            format!("{} {}{way}", self.bus.speed, self.bus.framing.mode)
+            format!("{}{way}{role}", self.bus.describe_framing())
+        }
+    }
+
+    /// What carries its frames to a far end.
+    pub fn carrier(&self) -> &'static str {
+        match self.bus.is_udp {
+            true => "UDP",
+            false if self.has_tls() => "TLS",
+            false => "TCP",
         }
     }
 
@@ -202,6 +236,17 @@ pub fn read(section: &Section<'_>, earlier: &[Line], profiles: &mut Profiles) ->
         line.name.clear();
     }
     line.realtime_priority = section.get("realtime_priority", number(1, 99));
+    if section.get("listen_only", boolean) == Some(true)
+        && let Err(cause) = line.only_listen()
+    {
+        let fix = "listen on a `port`, or to a serial server over TCP with mode = \"rtu\"";
+        let carrier = section.given(&["port", "mode", "udp"]);
+        carrier.report_at(
+            "listen_only",
+            format!("the line cannot only listen: {cause}"),
+            fix,
+        );
+    }
     read_bus(section, &mut line.bus);
     read_devices(section, &mut line.bus, profiles);
     line
@@ -268,9 +313,8 @@ fn read_far_end(section: &Section<'_>) -> Line {
         value::optional_duration,
     );
     let speed = port::read_speed(section, mode.unwrap_or(Mode::Rtu));
-    let is_udp = far_end.way == Way::Udp;
     let mut line = Line::behind_socket(far_end, speed, mode);
-    (line.bus.is_udp, line.bus.markers) = (is_udp, markers);
+    line.bus.markers = markers;
     section.set(&mut line.bus.connect_delay, "connect_delay", value::pause);
     if let Transport::ModbusTcp { max_in_flight } = &mut line.bus.transport {
         section.set(max_in_flight, "max_in_flight", number(1, 16));

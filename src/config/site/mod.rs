@@ -9,6 +9,7 @@ pub mod far_end;
 pub mod http;
 pub mod line;
 pub mod listener;
+mod listening;
 mod mbusd_conf;
 pub mod port;
 pub mod route;
@@ -132,7 +133,13 @@ impl Site {
             }
             self.listeners.push(listener);
         }
-        if self.listeners.is_empty() && !self.lines.iter().any(|line| line.bus.polls()) {
+        if self.listeners.is_empty() && !self.lines.iter().any(|line| line.bus.needs_no_client()) {
+            if top
+                .sections("line", "[[line]]")
+                .any(|it| !it.is_sure(&["listen_only"]))
+            {
+                return;
+            }
             let lines = top.sections("line", "[[line]]");
             let mut entries =
                 lines.flat_map(|it| Vec::from_iter(it.sections("device", "[[line.device]]")));
@@ -163,7 +170,7 @@ impl Site {
     /// A site of one line and one listener, through which every unit passes unchanged.
     pub fn single(mut line: Line, bind: SocketAddr) -> Self {
         // The driver refuses it too, and says why.
-        let _leads_back = line.note_listener(bind);
+        let _leads_back = (!line.bus.is_udp).then(|| line.note_listener(bind));
         Self {
             lines: vec![line],
             virtual_devices: Vec::new(),

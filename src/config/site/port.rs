@@ -42,6 +42,8 @@ pub struct Port {
     pub speed: Speed,
     pub direction: Direction,
     pub low_latency: bool,
+    /// It is opened so that the kernel refuses any write.
+    pub is_read_only: bool,
 }
 
 impl Port {
@@ -90,6 +92,7 @@ pub fn read(section: &Section<'_>, for_tcp: &str) -> (Port, Mode) {
         speed: read_speed(section, mode),
         low_latency: section.get("low_latency", boolean).unwrap_or(true),
         direction: read_direction(section),
+        is_read_only: false,
     };
     (port, mode)
 }

@@ -136,13 +136,18 @@ fn pem<T: PemObject>(section: &Section<'_>, key: &str, kind: &str) -> Option<Vec
     let bytes = read_small_file(&path)
         .map_err(|error| section.report_at(key, error.one_line(), &fix))
         .ok()?;
-    let objects: Result<Vec<T>, _> =
-        T::pem_slice_iter(bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&bytes)).collect();
-    let objects = objects.ok().filter(|objects| !objects.is_empty());
+    let objects = objects_in_pem(&bytes);
     if objects.is_none() {
         section.report_at(key, format!("{} holds no {kind}", path.display()), &fix);
     }
     objects
+}
+
+/// `None` unless there is at least one of this kind.
+pub fn objects_in_pem<T: PemObject>(file: &[u8]) -> Option<Vec<T>> {
+    let text = file.strip_prefix("\u{feff}".as_bytes()).unwrap_or(file);
+    let objects: Result<Vec<T>, _> = T::pem_slice_iter(text).collect();
+    objects.ok().filter(|objects| !objects.is_empty())
 }
 
 fn read_role(entry: &Section<'_>) -> Option<Role> {

@@ -18,7 +18,7 @@ pub fn of_lines(lines: &[Line], listeners: &[Listener]) -> Vec<String> {
     let mut of_profiles = ProfileWarnings::default();
     for (index, line) in lines.iter().enumerate() {
         let is_reached = |it: &Listener| it.routes.reach(index, Span::between(0, u16::MAX));
-        let unrouted = (!listeners.iter().any(is_reached) && !line.bus.polls())
+        let unrouted = (!listeners.iter().any(is_reached) && !line.bus.needs_no_client())
             .then(|| "no route leads to it".to_owned());
         let dial_in = line.endpoint.dial_in();
         let is_open = |it: &&DialIn| it.allow.is_open() && !it.bind.ip().is_loopback();

@@ -15,10 +15,14 @@ pub fn warnings(site: &Site) -> Vec<String> {
                 .listeners
                 .iter()
                 .any(|it| it.routes.reach(index, *addresses));
-            let found = [
-                hidden_silence(device),
-                empty_gauges(device, is_reached, site.http.is_some()),
-            ];
+            let found = match line.bus.listen_only {
+                true => [None, unseen_gauges(device, site.http.is_some())],
+                false => [
+                    hidden_silence(device),
+                    unseen_gauges(device, site.http.is_some())
+                        .or_else(|| empty_gauges(device, is_reached)),
+                ],
+            };
             let found = found.into_iter().flatten();
             warnings.extend(
                 found.map(|it| format!("line \"{}\": device {addresses}: {it}", line.name)),
@@ -26,7 +30,9 @@ pub fn warnings(site: &Site) -> Vec<String> {
         }
     }
     if site.listeners.is_empty() && site.http.is_none() {
-        warnings.push("without a [[listener]] or [http], nobody can see what is polled".into());
+        warnings.push(
+            "without a [[listener]] or [http], nobody can see what is polled or overheard".into(),
+        );
     }
     warnings.extend(shared_name(site));
     warnings
@@ -43,10 +49,14 @@ fn hidden_silence(device: &DeviceSettings) -> Option<String> {
     ))
 }
 
-fn empty_gauges(device: &DeviceSettings, is_reached: bool, has_http: bool) -> Option<String> {
+fn unseen_gauges(device: &DeviceSettings, has_http: bool) -> Option<String> {
+    (device.point_metrics.is_some() && !has_http)
+        .then(|| "`point_metrics` has no effect without [http]".into())
+}
+
+fn empty_gauges(device: &DeviceSettings, is_reached: bool) -> Option<String> {
     let max_age = device.point_metrics?;
     match &device.poll {
-        _ if !has_http => Some("`point_metrics` has no effect without [http]".into()),
         None if !is_reached => Some(
             "`point_metrics` stays empty, since no client can read it; add poll = \"10s\"".into(),
         ),

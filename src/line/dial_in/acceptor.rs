@@ -14,11 +14,11 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tracing::info;
 
+use super::refusals::{Refusal, Refusals, check_replacement};
 use super::registration::{fits, is_begun};
 use crate::config::{DialIn, LONGEST_MARKER, spell_marker};
 use crate::link::BACKLOG_TIME;
-use crate::observe::BoundedTasks;
-use crate::observe::log::warn_once;
+use crate::observe::{BoundedTasks, CallRefusal, RefusedCalls};
 use crate::system::thread;
 
 /// Connections that have not registered yet. The oldest makes room.
@@ -49,6 +49,7 @@ impl Lines {
 
 struct Acceptor {
     lines: Lines,
+    refusals: Refusals,
     _stop: DropGuard,
 }
 
@@ -60,7 +61,22 @@ pub struct Acceptors(Arc<Mutex<BTreeMap<SocketAddr, Weak<Acceptor>>>>);
 pub struct Calls {
     pub line: DialIn,
     pub waiting: mpsc::Receiver<Call>,
-    _acceptor: Arc<Acceptor>,
+    acceptor: Arc<Acceptor>,
+}
+
+impl Calls {
+    /// Whether this call may take the place of the connection from `old`. If not, it counts as refused.
+    pub fn admit(&self, old: SocketAddr, (_, new): &Call) -> bool {
+        let checked = check_replacement(&self.line, old, *new);
+        checked
+            .map_err(|refusal| self.acceptor.refusals.note(*new, refusal))
+            .is_ok()
+    }
+
+    /// Those of all lines at this address.
+    pub fn refused(&self) -> RefusedCalls {
+        self.acceptor.refusals.record()
+    }
 }
 
 impl Acceptors {
@@ -77,7 +93,7 @@ impl Acceptors {
         Ok(Calls {
             line: line.clone(),
             waiting,
-            _acceptor: acceptor,
+            acceptor,
         })
     }
 }
@@ -90,12 +106,13 @@ fn start(bind: SocketAddr) -> io::Result<Acceptor> {
         Lines::default(),
         CancellationToken::new(),
     );
-    let (own, stopped) = (lines.clone(), stop.clone());
+    let refusals = Refusals::at(address);
+    let (own, record, stopped) = (lines.clone(), refusals.clone(), stop.clone());
     thread::spawn("dial-in", move || {
         let socket = TcpListener::from_std(socket)?;
         Ok(async move {
             stopped
-                .run_until_cancelled(accept(socket, address, own))
+                .run_until_cancelled(accept(socket, own, record))
                 .await;
             Ok(())
         })
@@ -103,24 +120,19 @@ fn start(bind: SocketAddr) -> io::Result<Acceptor> {
     info!("far ends can dial in at {address}");
     Ok(Acceptor {
         lines,
+        refusals,
         _stop: stop.drop_guard(),
     })
 }
 
-async fn accept(socket: TcpListener, address: SocketAddr, lines: Lines) {
+async fn accept(socket: TcpListener, lines: Lines, refusals: Refusals) {
     let mut strangers = BoundedTasks::new(MAX_STRANGERS);
-    let refuse = |kind: &str, peer: SocketAddr, why: &str| {
-        warn_once(
-            format!("dial-in {kind} {address}"),
-            format!("refused a far end that dialled in at {address} from {peer}: {why}"),
-        );
-    };
     loop {
         let accepted = tokio::select! {
             biased;
             (peer, result) = strangers.next() => {
-                if let Err::<(), Refusal>((kind, why)) = result {
-                    refuse(kind, peer, &why);
+                if let Err::<(), Refusal>(refusal) = result {
+                    refusals.note(peer, refusal);
                 }
                 continue;
             }
@@ -138,33 +150,38 @@ async fn accept(socket: TcpListener, address: SocketAddr, lines: Lines) {
             let task = async move { (peer, admit(stream, peer, &lines).await) };
             strangers.spawn_on(task, &Handle::current()).await;
         } else {
-            refuse("allow", peer, "it is not in `allow`");
+            refusals.note(peer, (CallRefusal::Allow, "it is not in `allow`".into()));
         }
     }
 }
 
-/// Its kind, and its cause in words.
-type Refusal = (&'static str, String);
-
 async fn admit(mut stream: TcpStream, peer: SocketAddr, lines: &Lines) -> Result<(), Refusal> {
     let greeting = timeout(REGISTRATION_TIME, greeting(&mut stream, lines)).await;
     let silent = "it sent no whole registration; set it to send one when it connects";
-    let greeting = greeting.ok().flatten().ok_or(("silent", silent.into()))?;
+    let greeting = greeting
+        .ok()
+        .flatten()
+        .ok_or((CallRefusal::Unregistered, silent.into()))?;
     let lines = lines.open();
     let fitting = lines
         .iter()
         .filter_map(|it| Some((fits(&it.0, &greeting)?, it)));
     let Some((_, (line, calls))) = fitting.max_by_key(|(len, _)| *len) else {
         let shown = spell_marker(&greeting[..greeting.len().min(LONGEST_MARKER)]);
-        return Err(("unknown", format!("no line has registration = {shown}")));
+        return Err((
+            CallRefusal::Unknown,
+            format!("no line has registration = {shown}"),
+        ));
     };
     if !line.allow.admits(peer.ip()) {
-        return Err(("allow", "it is not in its line's `allow`".into()));
+        return Err((CallRefusal::Allow, "it is not in its line's `allow`".into()));
     }
-    let stream = stream.into_std().map_err(|it| ("socket", it.to_string()))?;
+    let stream = stream
+        .into_std()
+        .map_err(|it| (CallRefusal::Busy, it.to_string()))?;
     calls.try_send((stream, peer)).map_err(|_| {
         (
-            "busy",
+            CallRefusal::Busy,
             "its line has not yet taken the earlier calls".into(),
         )
     })

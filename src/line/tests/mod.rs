@@ -7,6 +7,7 @@ mod foreign;
 mod guard;
 mod health;
 mod lateness;
+mod listening;
 mod overload;
 mod poll;
 mod prefetch;

@@ -12,9 +12,11 @@ mod master;
 mod repeats;
 mod resync;
 mod scanner;
+mod tap;
 #[cfg(test)]
 mod tests;
 
 #[cfg(test)]
 pub use expected::{Rule, without_rule};
 pub use link::SerialLink;
+pub use tap::Tap;

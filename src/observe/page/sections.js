@@ -23,7 +23,8 @@ function lineCharts({ history, load }) {
 function linePart(line) {
   const framing = line.mode === "tcp" ? "Modbus TCP" : `${line.baud} baud ${line.format} ${line.mode.toUpperCase()}`;
   const online = line.devices.filter((it) => it.state === "online").length;
-  const facts = listed(`${online} of ${line.devices.length} online`, line.port, framing, `${line.queue_depth} waiting`);
+  const facts = listed(`${online} of ${line.devices.length} online`, line.port, framing,
+    line.listen_only ? "only listening" : `${line.queue_depth} waiting`);
   return keyed(line.name, element("div", "part line", element("div", "heading", element("h3", "", line.name), badge(line.state),
     element("span", "quiet", facts), element("span", "warn", inWords(line.faults))), lineCharts(line)));
 }

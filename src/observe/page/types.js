@@ -12,7 +12,7 @@
  * @typedef {{values: Value[], courses: Record<string, Sample[]>, response_ms: Sample[], frames: Frame[]}} DeviceHistory
  * @typedef {{slot_seconds: number, requests: number[], failures: number[], refusals: number[],
  *   mean_latency_ms: (?number)[], load: number[]}} Plots
- * @typedef {{name: string, port: string, baud: number, format: string, mode: string, state: string,
+ * @typedef {{name: string, port: string, baud: number, format: string, mode: string, listen_only: boolean, state: string,
  *   load: number, queue_depth: number, faults: Counts, findings: string[], causes: Cause[], history: Plots,
  *   devices: Device[]}} Line
  * @typedef {{bind: string, mode: string, baud: ?number, format: ?string, state: string, frames: Counts,

@@ -5,8 +5,8 @@ use metrics::Label;
 use super::{label, set_counter, set_gauge, with};
 use crate::config::Line;
 use crate::event::{LineError, Outcome, Tally};
-use crate::observe::LineStats;
 use crate::observe::line_stats::DeviceStats;
+use crate::observe::{CallRefusal, LineStats};
 use crate::settings::DeviceSettings;
 use crate::wire::Address;
 
@@ -59,6 +59,19 @@ pub fn fill_line(line: &Line, stats: &LineStats) {
             "Bytes on the line.",
             &with(&labels, "direction", direction),
             bytes,
+        );
+    }
+    for (reason, count) in stats
+        .refused_calls
+        .iter()
+        .flat_map(|it| CallRefusal::ALL.iter().zip(it.counts))
+    {
+        let help = "Far ends that dialled in at the line's address, and were refused.";
+        set_counter(
+            "line_refused_calls",
+            help,
+            &with(&labels, "reason", reason.label()),
+            count,
         );
     }
     for &error in LineError::ALL {
@@ -186,6 +199,7 @@ fn fill_counts(labels: &[Label], device: &DeviceStats, settings: &DeviceSettings
     for &tally in Tally::ALL {
         let (help, expected) = match tally {
             Tally::Telegram => ("Telegrams sent.", true),
+            Tally::Overheard => ("Requests of the master that the line listens to.", false),
             Tally::Resync => ("Extra reads that `resync` has sent.", settings.resync),
             Tally::Retry => ("Telegrams sent again.", true),
             Tally::SplitRequest => ("Requests that were split into several telegrams.", true),

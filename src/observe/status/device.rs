@@ -89,6 +89,7 @@ impl DeviceStatus {
             _ if is_stuck => "Its line is stuck.",
             Some(_) if !stats.is_up => "The port of its line is not open.",
             None if !stats.is_up => "Its line is not connected.",
+            _ if line.bus.listen_only => "Its line only listens, and has not heard it answer yet.",
             _ if device.tally(Tally::Telegram) > 0 => {
                 "It has been asked, and has not answered yet."
             }

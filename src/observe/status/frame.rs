@@ -4,11 +4,9 @@ use serde::Serialize;
 
 use super::since_1970;
 use crate::config::Line;
-use crate::event::TrafficKind;
 use crate::observe::capture::Captured;
 use crate::settings::DeviceSettings;
-use crate::wire::{Address, Mode, Request, hex};
-use crate::writes::Change;
+use crate::wire::{Address, Mode, hex};
 
 const POINTS_NAMED: usize = 8;
 
@@ -62,34 +60,14 @@ impl<'a> FrameStatus<'a> {
     }
 }
 
-/// A value is given only where the frame holds all of it.
 fn points_in(frame: &Captured, device: &DeviceSettings) -> Option<(Vec<String>, usize)> {
-    let (points, request) = (&device.profile.as_ref()?.points, frame.request.as_ref()?);
-    let is_reply = frame.traffic.kind == TrafficKind::Reply;
-    let (table, span, words) = match Request::parse(request).ok()? {
-        Request::Read { table, span } if device.rules.stands_alone(table, span) => return None,
-        Request::Read { table, span } if is_reply => {
-            let words = table.values_in(frame.traffic.pdu.as_ref()?, span.len())?;
-            (table, span, Some(words))
-        }
-        Request::Read { table, span } => (table, span, None),
-        _ if is_reply => return None,
-        _ => {
-            let (table, span) = Request::written_by(request)?;
-            (table, span, Change::of(request)?.values)
-        }
-    };
-    let all = points.list.iter();
-    let mut held = all.filter(|it| points.is_in(it, table) && it.span.overlap(span).is_some());
-    let named = held.by_ref().take(POINTS_NAMED).map(|point| {
-        // A setting's present value may not be the one that held for this frame.
-        let value = words
-            .as_ref()
-            .and_then(|it| points.value_in(point, (span, it), |_| None));
-        match value.filter(|(it, _)| !it.follows_a_scale()) {
-            Some((point, value)) => format!("{} = {}", point.name, point.describe(&value)),
+    let mut held = frame.points(device)?;
+    let named = held
+        .by_ref()
+        .take(POINTS_NAMED)
+        .map(|(point, value)| match value {
+            Some(value) => format!("{} = {}", point.name, point.describe(&value)),
             None => point.name.clone(),
-        }
-    });
+        });
     Some((named.collect(), held.count()))
 }

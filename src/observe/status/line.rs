@@ -21,6 +21,7 @@ pub struct LineStatus<'a> {
     baud: u32,
     format: String,
     mode: String,
+    listen_only: bool,
     state: &'static str,
     fault: Option<String>,
     echo: Option<bool>,
@@ -70,6 +71,7 @@ impl<'a> LineStatus<'a> {
             baud: line.bus.speed.baud,
             format: line.bus.speed.format.to_string(),
             mode: line.bus.mode_name(),
+            listen_only: line.bus.listen_only,
             state: match stats.is_up {
                 _ if is_stuck => "stuck",
                 true => "up",

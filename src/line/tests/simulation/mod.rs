@@ -4,10 +4,12 @@
 //! A failure shows the last `MULTIDROP_SIMULATION_FRAMES` frames.
 
 mod far_end;
+mod listening;
 mod network;
 mod oracle;
 mod reload;
 mod site;
+mod tapped_wire;
 mod wire;
 
 use std::collections::BTreeMap;
@@ -486,7 +488,7 @@ fn faults_break_no_invariant() {
     if requests >= 100_000 {
         let outcomes = Outcome::ALL
             .iter()
-            .filter(|it| **it != Outcome::Refused)
+            .filter(|it| ![Outcome::Refused, Outcome::NotOverheard].contains(it))
             .map(|it| it.label());
         let tallies = [
             Tally::Retry,
@@ -500,8 +502,11 @@ fn faults_break_no_invariant() {
             Tally::PrefetchWasted,
         ]
         .map(Tally::label);
+        let errors = LineError::ALL
+            .iter()
+            .filter(|it| **it != LineError::AmbiguousReply);
         for kind in outcomes
-            .chain(LineError::ALL.iter().map(|it| it.label()))
+            .chain(errors.map(|it| it.label()))
             .chain(tallies)
             .chain([HANG_UPS, STALLS, RELOADS, STATED_DEADLINES, EARLY_FAILURES])
         {

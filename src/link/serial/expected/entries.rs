@@ -78,6 +78,11 @@ impl Entries {
             });
     }
 
+    pub fn note_change(&mut self, address: Address) {
+        let reached = self.all.iter_mut().filter(|it| it.address.meets(address));
+        reached.for_each(|it| it.is_outdated = true);
+    }
+
     pub fn pass_over(&mut self, frame: &Frame, answered: usize, standing: Standing) {
         if self.all[answered].standing().is_none() {
             return;

@@ -279,11 +279,7 @@ impl Expected {
 
     /// Something other than a read was sent to this address.
     pub fn note_change(&mut self, address: Address) {
-        let reached = self
-            .entries
-            .iter_mut()
-            .filter(|it| it.address.meets(address));
-        reached.for_each(|it| it.is_outdated = true);
+        self.entries.note_change(address);
     }
 
     /// The device does not answer in order after all.

@@ -9,13 +9,16 @@
 //!
 //! What is learnt about a device or an adapter only changes which entries are made, and how long they last.
 //! `entry.rs` says what each kind of entry fits and holds up, and names every exception to the rules.
+//! `pairing.rs` applies them to a line that only listens.
 
 mod entries;
 mod entry;
 mod list;
+mod pairing;
 mod rule;
 
 pub use entry::{Chance, EchoWindow, Origin, are_alike};
 pub use list::{Expected, Verdict};
+pub use pairing::{Paired, Pairing};
 #[cfg(test)]
 pub use rule::{Rule, without_rule};

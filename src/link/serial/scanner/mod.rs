@@ -19,6 +19,7 @@ pub struct Scanner {
     framing: Framing,
     /// `None` for Modbus TCP.
     mode: Option<Mode>,
+    is_tap: bool,
     awaited: Option<Awaited>,
     /// The position at which the awaited reply would begin.
     reply_start: u64,
@@ -42,6 +43,7 @@ impl Scanner {
         Self {
             framing: line.framing,
             mode: Some(line.framing.mode).filter(|_| !line.is_modbus_tcp()),
+            is_tap: line.listen_only,
             awaited: None,
             reply_start: 0,
             late_echoes: Vec::new(),
@@ -89,6 +91,11 @@ impl Scanner {
 
     pub fn holds_bytes(&self) -> bool {
         !self.pending.is_empty()
+    }
+
+    /// Whether the bytes held pass for one RTU frame of a function that announces no length.
+    pub fn holds_whole_frame(&self) -> bool {
+        self.mode == Some(Mode::Rtu) && rtu::is_whole_by_checksum(self.framing, &self.pending)
     }
 
     fn may_hold_echo(&self) -> bool {
@@ -235,6 +242,7 @@ impl Scanner {
             bytes: &self.pending,
             pauses: &self.pauses,
             paused,
+            is_tap: self.is_tap,
         };
         let mut verdict = match self.mode {
             Some(Mode::Rtu) => self.rtu.judge(view, self.judged),

@@ -10,6 +10,7 @@ use crate::wire::reply::{Length, announced_len, expected_len, has_byte_count};
 use crate::wire::{Address, CrcOrder, Framing, MAX_PDU, Pdu, Request, rtu};
 
 const CRC_LEN: usize = 2;
+const READ_LEN: usize = 5;
 /// A driver that lets go of the line can leave this many bytes after its frame, mostly 00 or FF.
 const MAX_TRAILING: usize = 2;
 
@@ -52,6 +53,11 @@ impl Memory {
             }
         };
         let start = Start::new(view, sender, pdu);
+        if view.is_tap && start.own.is_none() && reply_starts_in_heading(view) {
+            return Verdict::Skip;
+        } else if let Some(verdict) = view.is_tap.then(|| start.request_first()).flatten() {
+            return verdict;
+        }
         // The awaited reply may begin with bytes that pass as a request, so it is given time to end.
         let may_be_the_reply =
             !view.paused && start.own.is_some() && start.known_len() == start.expected;
@@ -197,6 +203,11 @@ pub(super) fn may_begin_frame(
     })
 }
 
+pub(super) fn is_whole_by_checksum(framing: Framing, bytes: &[u8]) -> bool {
+    let opened = rtu::decode(bytes, false).and_then(|body| framing.open(body));
+    opened.is_some_and(|(_, pdu)| announced_len(&pdu) == Length::Unknown)
+}
+
 /// The longest frame that these bytes may be the start of, as a reply or as a request.
 pub(super) fn claimed_len(framing: Framing, bytes: &[u8]) -> usize {
     let claimed = |announced_len| match rtu::frame_len(bytes, framing.address_bytes, announced_len)
@@ -305,6 +316,33 @@ impl<'a> Start<'a> {
         };
         let is_request = |sound: &Sound| matches!(sound, Sound::Frame { pdu, .. } if Request::is_well_formed(pdu));
         self.intact(len).filter(|(_, sound)| is_request(sound))
+    }
+
+    /// With a zero byte less or more, a read passes for a reply. On a tap it is a request, unless that reply is awaited.
+    fn request_first(&self) -> Option<Verdict> {
+        let Length::Known(len) = Request::announced_len(self.pdu) else {
+            return None;
+        };
+        let has_arrived = |len: usize| self.view.paused || self.pdu.len() >= len + CRC_LEN;
+        let may_be_reply = self
+            .known_len()
+            .is_some_and(|len| !has_arrived(len) || self.intact(len).is_some());
+        if may_be_reply && self.own.is_some() && self.known_len() == self.expected {
+            return None;
+        } else if !has_arrived(len) {
+            return (len == READ_LEN).then_some(Verdict::NeedMore);
+        }
+        // A device may swap the CRC of its replies alone.
+        let view = View {
+            awaited: None,
+            ..self.view
+        };
+        let request = Start::new(view, self.sender, self.pdu);
+        let found = match may_be_reply {
+            true => request.intact_as_request(),
+            false => request.intact(len),
+        };
+        found.map(|(len, sound)| Verdict::Found(len, sound))
     }
 
     /// A good frame followed by 00 passes the CRC too, one byte longer. Only the habit of the device,

@@ -68,4 +68,6 @@ pub struct View<'a> {
     pub bytes: &'a [u8],
     pub pauses: &'a [u64],
     pub paused: bool,
+    /// The line only listens, so requests are as common as replies.
+    pub is_tap: bool,
 }

@@ -1,0 +1,332 @@
+//! Random sites with `listen_only` from a seed, with an oracle that knows what the devices really said.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::super::rig::ms;
+use super::super::setting;
+use super::tapped_wire::{ADDRESSES, Served, TappedWire};
+use super::{GOOD_ANSWERS, RELOADS, REQUESTS_PER_SEED};
+use crate::event::*;
+use crate::line::Bus;
+use crate::settings::*;
+use crate::time::Moment;
+use crate::wire::{Address, Mode, Pdu, Request, Span, Speed, Table, hex};
+
+const PAIRED: &str = "paired replies";
+const REPLUGS: &str = "replugs";
+/// From a request's end until the tap has had all of it, at most.
+const DELIVERY: Duration = Duration::from_millis(60);
+
+fn random_site(random: &mut Rng, guard: Option<Duration>) -> Settings {
+    let mode = random.choice([Mode::Rtu, Mode::Rtu, Mode::Ascii]).unwrap();
+    let speed = Speed {
+        baud: random.choice([9600, 19200, 115_200]).unwrap(),
+        format: mode.default_format(),
+    };
+    let mut settings = match random.u8(..4) {
+        0 => Settings::for_far_end(Transport::SerialServer, speed, mode),
+        _ => Settings::new(speed, mode),
+    };
+    (settings.listen_only, settings.framing.address_bytes) =
+        (true, 1 + usize::from(random.u8(..6) == 0));
+    let device = Arc::make_mut(&mut settings.other_devices);
+    // What would make any other line send by itself.
+    let reads = [(Table::Holding, Span::one(0))].into();
+    (device.prefetch, device.retries, device.poll) = (
+        true,
+        2,
+        Some(Polling {
+            period: ms(100),
+            reads,
+        }),
+    );
+    (device.cache, device.resync) = (Some(ms(random.u64(500..6000))), random.bool());
+    if let Some(guard) = guard {
+        (device.timeout, device.late_reply_guard) = (guard, Some(Duration::ZERO));
+    }
+    settings.devices = vec![(
+        Span::between(1, ADDRESSES),
+        Arc::clone(&settings.other_devices),
+    )];
+    settings
+}
+
+struct World {
+    random: Rng,
+    settings: Settings,
+    bus: Bus<()>,
+    wire: TappedWire,
+    now: Moment,
+    /// What clients may get: each value that was paired, and not overwritten since, with when it was asked for.
+    known: BTreeMap<(Address, Table, u16), Vec<(Moment, u16)>>,
+    traffic: Vec<Traffic>,
+    seen: BTreeMap<&'static str, u64>,
+}
+
+impl World {
+    fn new(seed: u64, guard: Option<Duration>) -> Self {
+        let (mut random, now) = (Rng::with_seed(seed), Moment(Duration::from_secs(100)));
+        let settings = random_site(&mut random, guard);
+        let mut wire = TappedWire::new(random.fork(), &settings, now);
+        for request in 0..REQUESTS_PER_SEED {
+            // A line that is one behind when listening begins cannot be told from a sound one.
+            wire.has_faults = !seed.is_multiple_of(10) && request > 20;
+            wire.play_request();
+        }
+        let mut bus = Bus::new(settings.clone());
+        bus.handle_port_opened(now, true);
+        let (known, traffic, seen) = Default::default();
+        Self {
+            random,
+            settings,
+            bus,
+            wire,
+            now,
+            known,
+            traffic,
+            seen,
+        }
+    }
+
+    fn run(&mut self) -> Result<(), String> {
+        let mut deliveries = std::mem::take(&mut self.wire.deliveries);
+        if self.wire.has_faults {
+            let (_, first) = &mut deliveries[0];
+            first.drain(..self.random.usize(..first.len()));
+        }
+        for (at, bytes) in deliveries {
+            self.wait_until(at)?;
+            self.bus.handle_bytes(at, &bytes);
+            self.collect()?;
+            match self.random.u16(..4000) {
+                0 if self.wire.has_faults => self.replug(),
+                1..4 => self.reload(),
+                4..400 => self.ask()?,
+                _ => {}
+            }
+        }
+        self.wait_until(self.now + Duration::from_secs(5))?;
+        let errors = LineError::ALL
+            .iter()
+            .filter(|it| **it != LineError::Noise || self.wire.is_clean());
+        let error = errors
+            .map(|it| it.label())
+            .find(|it| self.seen.contains_key(it));
+        let missed = self.wire.served.len() as u64
+            - self
+                .seen
+                .get(PAIRED)
+                .unwrap_or(&0)
+                .min(&(self.wire.served.len() as u64));
+        match (self.wire.has_faults, error, missed) {
+            (false, Some(error), _) => Err(format!("a sound line showed {error}")),
+            (false, _, 1..) => Err(format!("{missed} replies of a sound line were missed")),
+            _ => Ok(()),
+        }
+    }
+
+    fn wait_until(&mut self, end: Moment) -> Result<(), String> {
+        while let Some(wake) = self.bus.poll_wake(self.now).filter(|it| it.at < end) {
+            self.now = self.now.max(wake.at);
+            self.bus.handle_time(self.now);
+            self.collect()?;
+        }
+        self.now = end;
+        Ok(())
+    }
+
+    fn replug(&mut self) {
+        self.bus.handle_port_lost(self.now);
+        self.bus.handle_port_opened(self.now, true);
+        self.count(REPLUGS);
+    }
+
+    fn reload(&mut self) {
+        let device = Arc::make_mut(&mut self.settings.devices[0].1);
+        device.cache = Some(ms(self.random.u64(500..6000)));
+        self.bus.reconfigure(self.now, self.settings.clone());
+        self.count(RELOADS);
+    }
+
+    fn count(&mut self, what: &'static str) {
+        *self.seen.entry(what).or_default() += 1;
+    }
+
+    fn collect(&mut self) -> Result<(), String> {
+        if self.bus.poll_transmit(self.now).is_some() {
+            return Err("a line that only listens has sent".into());
+        }
+        while let Some(event) = self.bus.poll_event() {
+            match event {
+                Event::Answered {
+                    address,
+                    request,
+                    reply,
+                    at,
+                } => self.check_pair(address, &request, &reply, at)?,
+                Event::Traffic(traffic) => self.note_traffic(traffic),
+                Event::Finished { outcome, .. } => self.count(outcome.label()),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn note_traffic(&mut self, traffic: Traffic) {
+        match (
+            traffic.kind,
+            traffic.address,
+            traffic.pdu.as_ref().map(Request::parse),
+        ) {
+            (TrafficKind::Error(error), ..) => self.count(error.label()),
+            (
+                TrafficKind::Request,
+                Some(to),
+                Some(Ok(Request::Write {
+                    table,
+                    span,
+                    values,
+                })),
+            ) => {
+                for (&(address, its, at), known) in &mut self.known {
+                    if address.meets(to) && its == table && span.contains(Span::one(at)) {
+                        known.retain(|(_, value)| *value == values[usize::from(at - span.first())]);
+                    }
+                }
+            }
+            _ => {}
+        }
+        self.traffic.push(traffic);
+    }
+
+    fn check_pair(
+        &mut self,
+        address: Address,
+        request: &Pdu,
+        reply: &Pdu,
+        at: Moment,
+    ) -> Result<(), String> {
+        self.count(PAIRED);
+        let Ok(Request::Read { table, span }) = Request::parse(request) else {
+            return Ok(());
+        };
+        let Some(values) = table.values_in(reply, span.len()) else {
+            return Ok(());
+        };
+        let served = &self.wire.served;
+        let earlier = &served[..served.partition_point(|it| it.asked_at <= at + DELIVERY)];
+        let is_it =
+            |it: &&Served| (it.address, &it.request, &it.reply) == (address, request, reply);
+        let mut recent = earlier
+            .iter()
+            .rev()
+            .take_while(|it| at.since(it.asked_at) < Duration::from_secs(3));
+        let served = recent
+            .find(is_it)
+            .ok_or(format!("{reply:?} was not for it: {request:?}"))?;
+        for (place, value) in span.addresses().zip(values) {
+            let known = self.known.entry((address, table, place)).or_default();
+            known.retain(|(asked_at, _)| at.since(*asked_at) < Duration::from_secs(10));
+            known.push((served.asked_at, value));
+        }
+        Ok(())
+    }
+
+    /// For what the master asks, or somewhat more or less.
+    fn ask(&mut self) -> Result<(), String> {
+        let (address, mut request) = self.random.choice(&self.wire.round).unwrap().clone();
+        if let Ok(Request::Read { table, span }) = Request::parse(&request) {
+            let [first, last] =
+                [span.first(), span.last()].map(|it| it + u16::from(self.random.u8(..4) == 0));
+            request = table.read(Span::between(first, last));
+        }
+        self.bus.handle_request(
+            self.now,
+            Submission::new(ClientId(1), address, request.clone(), ()),
+        );
+        let reply = self.bus.poll_answer().ok_or("a client has to wait")?.reply;
+        let max_age = self.settings.device(address).cache.unwrap_or_default() + DELIVERY;
+        let is_right = match (Request::parse(&request), reply.exception()) {
+            (Ok(Request::Read { table, span }), None) => {
+                self.count(GOOD_ANSWERS);
+                let is_known = |(place, value): (u16, u16)| {
+                    let mut known = self
+                        .known
+                        .get(&(address, table, place))
+                        .into_iter()
+                        .flatten();
+                    known.any(|(at, own)| *own == value && self.now.since(*at) <= max_age)
+                };
+                let values = table.values_in(&reply, span.len());
+                values.is_some_and(|it| span.addresses().zip(it).all(is_known))
+            }
+            (_, exception) => {
+                exception.map(|it| it.0) == Some(if request.is_read() { 0x0B } else { 1 })
+            }
+        };
+        is_right
+            .then_some(())
+            .ok_or(format!("a client got {reply:?} for {request:?}"))
+    }
+}
+
+fn simulate(
+    seeds: std::ops::Range<u64>,
+    guard: Option<Duration>,
+) -> Result<BTreeMap<&'static str, u64>, String> {
+    let mut seen = BTreeMap::new();
+    for seed in seeds {
+        let mut world = World::new(seed, guard);
+        world.run().map_err(|broken| {
+            let shown = setting("MULTIDROP_SIMULATION_FRAMES", 10) as usize;
+            let last = world.traffic[world.traffic.len().saturating_sub(shown)..].iter();
+            let last: String = last
+                .map(|it| format!("\n{:?} {:?} {}", it.at.0, it.kind, hex(&it.raw)))
+                .collect();
+            format!("seed {seed}, at {:?}: {broken}{last}", world.now.0)
+        })?;
+        for (kind, count) in world.seen {
+            *seen.entry(kind).or_default() += count;
+        }
+    }
+    Ok(seen)
+}
+
+#[test]
+fn a_tapped_line_gives_no_wrong_value() {
+    let (first, requests) = (
+        setting("MULTIDROP_SIMULATION_SEED", 0),
+        setting("MULTIDROP_SIMULATED_REQUESTS", 100_000),
+    );
+    let seen = simulate(first..first + requests.div_ceil(REQUESTS_PER_SEED), None)
+        .unwrap_or_else(|it| panic!("{it}"));
+    println!("{seen:#?}");
+    if requests >= 100_000 {
+        use LineError::*;
+        let errors =
+            [Checksum, Noise, LateReply, DuplicateReply, AmbiguousReply].map(LineError::label);
+        let outcomes =
+            [Outcome::NotOverheard, Outcome::Refused, Outcome::Timeout].map(Outcome::label);
+        for kind in errors
+            .into_iter()
+            .chain(outcomes)
+            .chain([RELOADS, REPLUGS, GOOD_ANSWERS])
+        {
+            assert!(seen.contains_key(kind), "{kind} never happened");
+        }
+        assert!(
+            seen[PAIRED] > requests / 3,
+            "a tap that pairs nothing keeps every rule"
+        );
+    }
+}
+
+#[test]
+fn a_tap_that_expects_no_late_reply_gives_a_wrong_value() {
+    let broken = simulate(1..10, Some(ms(300))).unwrap_err();
+    assert!(broken.contains("was not for it"), "{broken}");
+}
