@@ -350,3 +350,23 @@ fn an_exception_in_the_data_of_a_reply_without_its_heading_is_not_believed() {
     rig.fault(|_| vec![(0, [vec![0; 12], frame("01 83 7F"), vec![0; 30]].concat())]);
     assert_eq!(rig.ask(1, &read(0, 25)).1, Pdu::from_hex("83 0B"));
 }
+
+/// Seed 6118167.
+#[test]
+fn another_frame_does_not_count_towards_the_size_of_a_damaged_reply() {
+    let (mut rig, request) = (Rig::new(), read(0, 10));
+    rig.check(1, &request);
+    let short = frame(&format!("01 03 11 {}", "5A".repeat(17)));
+    let planted = crate::wire::hex(&frame("01 83 7F"));
+    let own = frame(&format!("01 03 14 7E {planted} {}", "00".repeat(14)));
+    let expected = Pdu::new(&own[1..own.len() - 2]).unwrap();
+    // Up to the pause, as many bytes have come as the reply has.
+    rig.fault(move |_| {
+        vec![
+            (0, short.clone()),
+            (2, own[..3].into()),
+            (35, own[3..].into()),
+        ]
+    });
+    assert_eq!(rig.ask(1, &request).1, expected);
+}

@@ -43,7 +43,8 @@ pub struct Oracle {
     newest_write: BTreeMap<(u16, u16), u16>,
     /// Per device, how often its counter was asked for and not yet read.
     counter_credit: BTreeMap<Address, u32>,
-    counters_delivered: BTreeSet<(Address, Moment)>,
+    /// With their values, since a Modbus TCP device may get two reads at one moment.
+    counters_delivered: BTreeSet<(Address, Moment, u16)>,
     /// For each open read, the time that its values may not be older than.
     fresh_from: BTreeMap<u64, Moment>,
     line_busy_until: Moment,
@@ -560,7 +561,10 @@ impl Oracle {
                 .find(|(_, span, held)| span.contains(one) && held[one.within(*span)] == [value]);
             source.is_some_and(|(when, ..)| {
                 !(reads_counter && at == COUNTER)
-                    || *when >= asked.at && self.counters_delivered.insert((asked.address, *when))
+                    || *when >= asked.at
+                        && self
+                            .counters_delivered
+                            .insert((asked.address, *when, value))
             })
         })
     }

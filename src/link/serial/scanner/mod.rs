@@ -113,7 +113,7 @@ impl Scanner {
         self.judged + self.pending.len() as u64
     }
 
-    /// Since the request, or its echo.
+    /// Since the request, or the last intact frame.
     pub fn received_for_reply(&self) -> usize {
         usize::try_from(self.received() - self.reply_start).unwrap_or(usize::MAX)
     }
@@ -177,8 +177,10 @@ impl Scanner {
                     self.advance(1);
                 }
                 Verdict::Found(len, sound) => {
-                    if sound == Sound::Copy {
+                    if matches!(sound, Sound::Copy | Sound::Frame { .. }) {
                         self.reply_start = self.judged + len as u64;
+                    }
+                    if sound == Sound::Copy {
                         self.late_echoes.clear();
                     }
                     self.found = Some(Heard {
