@@ -114,7 +114,7 @@ table! {
     AmbiguousReplies "ambiguous_replies", "Replies fit two requests",
         "Replies from {} give no values, since they may be late ones to an earlier request",
         Device: "timeout = \"200ms\"\nlate_reply_guard = \"0s\""
-        => "leave it, unless you know the longest that the device ever takes";
+        => "leave it so, if the device may ever take longer than that";
     NotOverheard "not_overheard", "Reads find no overheard values",
         "Clients read values of {} that were not overheard within its `cache`",
         Device: "cache = \"10s\""

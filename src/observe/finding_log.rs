@@ -12,9 +12,12 @@ use crate::findings::Kind;
 
 const INTERVAL: Duration = Duration::from_secs(2);
 /// The recorder logs these as they happen.
-const LOGGED_AT_ONCE: [Kind; 10] = [
+const LOGGED_AT_ONCE: [Kind; 13] = [
     Kind::PortClosed,
     Kind::FarEndDown,
+    Kind::TlsFailed,
+    Kind::NoCall,
+    Kind::RefusedCalls,
     Kind::PortShared,
     Kind::SecondMaster,
     Kind::AnswersAsZero,

@@ -13,6 +13,7 @@ use crate::wire::Address;
 const FIRST_WAIT: Duration = Duration::from_secs(15);
 /// One lost reply leaves some ambiguous ones behind, and that needs no cure.
 const LASTING_DOUBT: Duration = Duration::from_secs(10);
+const SHORTEST_TIMEOUT: Duration = Duration::from_millis(200);
 
 pub fn findings(line: &Settings, stats: &LineStats) -> Vec<Finding> {
     if let Some(kind) = of_whole_line(stats) {
@@ -50,7 +51,6 @@ pub fn findings(line: &Settings, stats: &LineStats) -> Vec<Finding> {
         (Finding::new(Kind::DeviceSilent), devices(&is_silent)),
         (Finding::new(damage), damaged),
         (late, devices(&is_late)),
-        (Finding::new(Kind::AmbiguousReplies), devices(&is_in_doubt)),
     ];
     let of_devices = of_devices.into_iter().filter(|(_, all)| !all.is_empty());
     let mut found = Vec::from_iter(of_devices.map(|(it, all)| it.about(Subject::Devices(all))));
@@ -58,12 +58,23 @@ pub fn findings(line: &Settings, stats: &LineStats) -> Vec<Finding> {
         let has_a_cause = is_silent(it) || is_in_doubt(it);
         stats.has_lately(it.outcome(Outcome::NotOverheard)) && !has_a_cause
     };
-    for address in devices(&is_missed) {
-        let finding = match line.device(address).cache {
-            Some(age) => Finding::new(Kind::NotOverheard).with_duration(age * 5),
-            None => Finding::new(Kind::NotOverheard),
-        };
-        let finding = finding.of(address);
+    let of_doubt = devices(&is_in_doubt).into_iter().map(|address| {
+        let slowest = stats.devices[&address].slowest_response.unwrap_or_default();
+        let timeout = SHORTEST_TIMEOUT.max(2 * slowest);
+        Finding::new(Kind::AmbiguousReplies)
+            .with_duration(timeout)
+            .of(address)
+    });
+    let of_misses =
+        devices(&is_missed)
+            .into_iter()
+            .map(|address| match line.device(address).cache {
+                Some(age) => Finding::new(Kind::NotOverheard)
+                    .with_duration(age * 5)
+                    .of(address),
+                None => Finding::new(Kind::NotOverheard).of(address),
+            });
+    for finding in of_doubt.chain(of_misses) {
         if !found.iter_mut().any(|it| it.absorb(&finding)) {
             found.push(finding);
         }
@@ -75,6 +86,7 @@ pub fn findings(line: &Settings, stats: &LineStats) -> Vec<Finding> {
 
 fn of_whole_line(stats: &LineStats) -> Option<Kind> {
     let has_lately = |error| stats.has_lately(stats.error(error));
+    let count = |error| stats.error(error).count;
     let is_of_device = |(_, it): (Address, &DeviceStats)| {
         let errors = [LineError::Checksum, LineError::LateReply].map(|error| it.error(error));
         stats.is_recent(it.last_reply) || errors.into_iter().any(|it| stats.has_lately(it))
@@ -86,7 +98,13 @@ fn of_whole_line(stats: &LineStats) -> Option<Kind> {
             .real_devices()
             .any(has_timeouts)
             .then_some(Kind::OneDirection),
-        false if has_lately(LineError::WrongAddress) => Some(Kind::OneDirection),
+        // Now and then garbage passes for a frame.
+        false
+            if has_lately(LineError::WrongAddress)
+                && count(LineError::WrongAddress) >= count(LineError::Noise) =>
+        {
+            Some(Kind::OneDirection)
+        }
         false if has_lately(LineError::Noise) => Some(Kind::Unreadable),
         false => {
             let has_waited = stats.now.since(stats.opened_at) > FIRST_WAIT;

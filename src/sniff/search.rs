@@ -142,7 +142,11 @@ impl Search {
 
     /// The best settings so far, since when the port has had them, and what it has heard since then.
     pub fn finish(self) -> (Settings, Moment, Vec<(Moment, Vec<u8>)>) {
-        let best = self.readings.into_iter().rev().max_by_key(|it| it.frames);
+        let best = self
+            .readings
+            .into_iter()
+            .rev()
+            .max_by_key(|it| (it.is_convincing(), it.frames));
         (
             best.map_or(self.line, |it| it.settings),
             self.since,
@@ -156,7 +160,8 @@ impl Search {
             return Step::Found;
         }
         let bytes: usize = self.heard.iter().map(|(_, bytes)| bytes.len()).sum();
-        let is_garbage = self.readings.iter().all(|it| it.frames == 0)
+        // Now and then garbage passes for a frame.
+        let is_garbage = self.readings.iter().all(|it| it.balance <= 0)
             && self.readings.iter().any(|it| it.wrecks > WRECKS_ALLOWED);
         let is_deaf = self.tried > 0 && now.since(self.since) > LONGEST_SILENCE;
         match is_garbage || is_deaf || bytes > BYTES_ALLOWED {

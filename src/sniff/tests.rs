@@ -274,3 +274,26 @@ fn every_setting_is_found_by_listening() {
         );
     }
 }
+
+#[test]
+fn a_frame_by_chance_does_not_hold_the_search_up() {
+    let mut now = Moment::default();
+    let mut search = Search::new(
+        now,
+        line(9600, "8E1", Mode::Rtu),
+        speeds(None, None, None),
+        None,
+    );
+    let garbage = [
+        &[0xE0; 40][..],
+        &[0xE9, 0xF9, 0xF4, 0xE3, 0xE3],
+        &[0xE0; 40],
+    ]
+    .concat();
+    let moves_on = (0..3).any(|_| {
+        search.handle_bytes(now, &garbage);
+        now = now + Duration::from_secs(2);
+        matches!(search.handle_silence(now), Step::Try(_))
+    });
+    assert!(moves_on);
+}

@@ -174,3 +174,31 @@ fn check_refuses_lines_that_cannot_be_told_apart() {
         folder.fails("check site.toml", 2, message);
     }
 }
+
+#[test]
+fn refused_calls_are_counted_and_explain_a_line_that_is_down() {
+    let folder = Folder::new();
+    let gateway = folder.gateway(TWO_LINES);
+    let codes = || {
+        let causes = gateway.status()["lines"][0]["causes"]
+            .as_array()
+            .unwrap()
+            .clone();
+        Vec::from_iter(
+            causes
+                .iter()
+                .map(|it| it["code"].as_str().unwrap().to_owned()),
+        )
+    };
+    eventually("the line is down", || codes() == ["no_call"]);
+    Modem::dial(&gateway, b"stable").expect_closed();
+    let labels = ["line=\"a\"", "reason=\"unknown_registration\""];
+    gateway.wait_for_metric("line_refused_calls_total", &labels, 1);
+    assert_eq!(codes(), ["refused_calls", "no_call"]);
+    assert!(
+        gateway.status()["lines"][0]["findings"][0]
+            .as_str()
+            .unwrap()
+            .contains("registration = \"stable\"")
+    );
+}

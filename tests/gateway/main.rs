@@ -17,6 +17,7 @@ mod following;
 mod hosts;
 mod http;
 mod importing;
+mod listening;
 mod masters;
 mod meters;
 mod mistakes;

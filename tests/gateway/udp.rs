@@ -181,3 +181,22 @@ fn tcp_and_udp_may_share_a_port_but_not_two_of_a_kind() {
     site(true, true);
     folder.fails("check site.toml", 2, "is already taken");
 }
+
+#[test]
+fn commands_take_udp_as_a_flag_and_name_a_far_end_that_stays_silent() {
+    let folder = Folder::new();
+    let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let far_end = format!(
+        "--connect {} --udp --timeout 50ms",
+        silent.local_addr().unwrap()
+    );
+    folder.fails(
+        &format!("read {far_end} --address 1 7"),
+        1,
+        "No datagram comes back",
+    );
+    let mut datagram = [0; 64];
+    silent.set_read_timeout(Some(PATIENCE)).unwrap();
+    let len = silent.recv(&mut datagram).unwrap();
+    assert_eq!(datagram[7..len], read(3, 7, 1));
+}

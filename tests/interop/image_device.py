@@ -8,16 +8,14 @@ from pathlib import Path
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
+from serving import serve_and_print_port
+
 
 async def serve(first: int, image: bytes) -> None:
     words = [word for (word,) in struct.iter_unpack(">H", image)]
     registers = SimData(first, values=words, datatype=DataType.REGISTERS)
     server = ModbusTcpServer(SimDevice(1, simdata=[registers]), address=("127.0.0.1", 0))
-    await server.serve_forever(background=True)
-    if not isinstance(server.transport, asyncio.Server):
-        raise RuntimeError("it does not listen")
-    print(f"ready on {server.transport.sockets[0].getsockname()[1]}.", flush=True)
-    await asyncio.Event().wait()
+    await serve_and_print_port(server)
 
 
 if __name__ == "__main__":

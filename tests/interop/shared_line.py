@@ -17,13 +17,17 @@ class SharedLine:
     """The first port is the master's. With `echo`, that one also hears itself.
 
     The replies whose numbers, counted from 0, are in `lost_replies` never reach the master.
+    A `tap` hears both directions, and what it sends is kept in `from_tap`.
     """
 
-    def __init__(self, ports: list[Path], echo: bool) -> None:
+    def __init__(self, ports: list[Path], echo: bool, tap: Path | None = None) -> None:
+        self.from_tap = bytearray()
         self.from_master = bytearray()
         self.replies = 0
         self.lost_replies: set[int] = set()
         self._echo = echo
+        self._has_tap = tap is not None
+        ports = [*ports, tap] if tap else ports
         self._terminals = [os.openpty() for _ in ports]
         for port, (_, far_end) in zip(ports, self._terminals, strict=True):
             tty.setraw(far_end)
@@ -34,10 +38,14 @@ class SharedLine:
 
     def _carry(self) -> None:
         master, *devices = (near_end for near_end, _ in self._terminals)
+        taps = [devices.pop()] if self._has_tap else []
         hear_master = [master, *devices] if self._echo else devices
         while not self._closing.is_set():
-            for sender in select.select([master, *devices], [], [], 0.05)[0]:
+            for sender in select.select([master, *devices, *taps], [], [], 0.05)[0]:
                 data = os.read(sender, 512)
+                if sender in taps:
+                    self.from_tap += data
+                    continue
                 if sender == master:
                     self.from_master += data
                 else:
@@ -45,7 +53,7 @@ class SharedLine:
                     if self.replies - 1 in self.lost_replies:
                         continue
                 time.sleep(len(data) * CHARACTER_SECONDS)
-                for receiver in hear_master if sender == master else [master]:
+                for receiver in taps + (hear_master if sender == master else [master]):
                     os.write(receiver, data)
 
     def close(self) -> None:

@@ -10,6 +10,8 @@ import sys
 from pymodbus.server import ModbusTcpServer, ModbusTlsServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
+from serving import serve_and_print_port
+
 
 def tls_context(own: str, client_ca: str, version: str) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -28,11 +30,7 @@ async def serve(tls: list[str]) -> None:
         if tls
         else ModbusTcpServer(device, address=address)
     )
-    await server.serve_forever(background=True)
-    if not isinstance(server.transport, asyncio.Server):
-        raise RuntimeError("it does not listen")
-    print(f"ready on {server.transport.sockets[0].getsockname()[1]}.", flush=True)
-    await asyncio.Event().wait()
+    await serve_and_print_port(server)
 
 
 if __name__ == "__main__":

@@ -84,6 +84,8 @@ class Reader:
             case "sh", ["multidrop", "status", *_]:
                 # By the time that a reader has typed it, the first polls are over.
                 eventually(f"it shows {step.shown}", lambda: self.shows(text, step.shown))
+            case "sh", _ if "After the PLC's next round" in step.prose:
+                eventually(f"it shows {step.shown}", lambda: self.shows(text, step.shown))
             case "sh", _:
                 self.type_in(text, step.shown)
             case _:

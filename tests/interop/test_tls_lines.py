@@ -73,6 +73,10 @@ def test_clients_and_commands_reach_a_pymodbus_tls_server(bench: Bench, version:
     mbpoll_write(near.port, 7, 4, 3, [4321])
     site = bench.folder / "near.toml"
     assert "4321" in run(BINARY, "read", "--config", site, "--address", "7", "3")
+    own, trusted = bench.folder / "own.pem", bench.folder / "trusted.pem"
+    flags = f"--connect 127.0.0.1:{far} --tls-certificate {own} --tls-ca {trusted} --tls-name localhost"
+    site.write_text(run(BINARY, "scan", *flags.split(), "--timeout", "8s", "--addresses", "7", "--site"))
+    assert "4321" in run(BINARY, "read", "--config", site, "--address", "7", "3")
     assert "Modbus TCP over TLS" in run(BINARY, "check", site)
 
 

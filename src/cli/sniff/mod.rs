@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use self::live::{Heard, Unknown};
 use self::printer::Printer;
 use crate::ask::far_end::FarEndOptions;
-use crate::ask::format_and_mode::FormatAndMode;
+use crate::ask::format_and_mode::{FormatAndMode, LineMode};
 use crate::ask::probe::search;
 use crate::ask::target::Target;
 use crate::config::{Endpoint, Line, profile, value};
@@ -39,6 +39,7 @@ Examples:
 
 /// Show what another master and its devices say on a line, or decode a capture or hex dump
 #[derive(clap::Args)]
+#[command(mut_arg("format", |it| it.help("Data bits, parity and stop bits, like 8E1")), mut_arg("mode", |it| it.help("rtu or ascii")))]
 #[command(after_help = EXAMPLES, group = ArgGroup::new("source").args(["port", "connect", "config", "file"]).required(true).multiple(true))]
 pub struct Args {
     /// A serial port on that line
@@ -150,6 +151,11 @@ impl Args {
 }
 
 pub async fn run(args: Args) -> Done {
+    if args.format_and_mode.mode == Some(LineMode::Tcp) {
+        return Err(Failure::Usage(
+            "sniff decodes RTU and ASCII; for Modbus TCP, use Wireshark".into(),
+        ));
+    }
     if let Some(path) = &args.file {
         return file::run(&args, path);
     }

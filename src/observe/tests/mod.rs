@@ -1,5 +1,6 @@
 mod blame;
 mod cures;
+mod listening;
 mod rig;
 
 use std::path::Path;

@@ -94,6 +94,13 @@ impl Line {
         assert_eq!(heard, frame);
     }
 
+    /// What is on the line now.
+    pub fn unread(&mut self) -> Vec<u8> {
+        let mut bytes = vec![0; rustix::io::ioctl_fionread(&self.master).unwrap() as usize];
+        self.master.read_exact(&mut bytes).unwrap();
+        bytes
+    }
+
     pub fn send(&mut self, bytes: &[u8]) {
         self.master.write_all(bytes).unwrap();
     }
