@@ -89,6 +89,12 @@ impl<L: Link> OverConnection<L> {
             .unwrap_or_default()
     }
 
+    fn note_closed(&mut self, now: Moment) {
+        if std::mem::take(&mut self.is_connected) {
+            self.closed_at = now;
+        }
+    }
+
     fn take_reports(&mut self) {
         while let Some(mut report) = self.link.poll_report() {
             if let Report::Ended { number, ending, .. } = &mut report {
@@ -193,7 +199,7 @@ impl<L: Link> Link for OverConnection<L> {
     }
 
     fn handle_reopening(&mut self, now: Moment) {
-        (self.closed_at, self.is_connected) = (now, false);
+        self.note_closed(now);
         self.link.handle_reopening(now);
     }
 
@@ -203,9 +209,7 @@ impl<L: Link> Link for OverConnection<L> {
         if std::mem::take(&mut self.replies) == 1 && now.since(self.last_reply) < HANG_UP_TIME {
             self.habit = Habit::HangsUp;
         }
-        if std::mem::take(&mut self.is_connected) {
-            self.closed_at = now;
-        }
+        self.note_closed(now);
     }
 
     fn reconfigure(&mut self, settings: &Settings) {

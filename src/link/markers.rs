@@ -13,6 +13,8 @@ use crate::wire::{Framing, MAX_PDU, Mode, mbap};
 /// A shorter marker may be the start of a frame.
 const DISTINCT: usize = 4;
 const CRC: usize = 2;
+/// So many bytes of short markers in a row are likelier the start of a wrecked reply.
+const HEADING: usize = 3;
 /// More than the link needs to know a wrecked reply by.
 const MOST_DOUBTFUL: usize = 32;
 
@@ -101,6 +103,9 @@ impl Markers {
                 }
                 Start::Frame => {
                     self.frame.push(*byte);
+                    if self.doubtful.len() >= HEADING {
+                        output.append(&mut self.doubtful);
+                    }
                     self.doubtful.clear();
                 }
                 Start::Noise => {
@@ -234,6 +239,17 @@ mod tests {
         let (mut markers, _) = asking(Some(Mode::Rtu), "83 02");
         let wreck = [0, 0x43, 8, 0, 0, 0, 7, 0, 0, 9];
         assert_eq!(markers.strip(&wreck), wreck);
+    }
+
+    /// Seed 6403362.
+    #[test]
+    fn the_zeros_of_a_collision_are_no_heartbeats_whatever_follows_them() {
+        let (mut markers, in_its_data) = asking(Some(Mode::Rtu), "83 7F");
+        let wreck = [&[0; 12][..], &in_its_data].concat();
+        assert_eq!(
+            Vec::from_iter(wreck.chunks(4).flat_map(|it| markers.strip(it))),
+            wreck
+        );
     }
 
     #[test]

@@ -168,3 +168,15 @@ fn a_damaged_echo_is_not_the_reply_even_before_an_echo_is_known() {
     assert_eq!(rig.ask(1, &read(1004, 4)).0, Corrupt);
     rig.fault(|frame| vec![(600, frame)]).check(1, &read(20, 4));
 }
+
+/// Seed 6412192.
+#[test]
+fn the_data_of_a_late_reply_that_pauses_in_its_heading_answers_nothing() {
+    let mut rig = Rig::new();
+    rig.fault(|_| vec![]).ask(1, &read(0, 10));
+    rig.fault(|own| vec![(0, [&[1][..], &own].concat())])
+        .check(2, &read(0, 4));
+    let rest = [&[3, 20][..], &frame("01 03 04 DEAD BEEF"), &[0; 13]].concat();
+    rig.fault(move |_| vec![(0, rest.clone())]);
+    assert_eq!(rig.ask(1, &read(30, 2)).1, Pdu::from_hex("83 0B"));
+}

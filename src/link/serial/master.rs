@@ -223,7 +223,10 @@ impl Master {
                     .outlet
                     .record(now, TrafficKind::Echo, raw, (None, None));
             }
-            (Sound::Noise, _) => (LineError::Noise, None),
+            (Sound::Noise, _) => {
+                self.expected.note_noise(now, &raw);
+                (LineError::Noise, None)
+            }
         };
         self.junk = self.junk.saturating_add(raw.len());
         self.outlet

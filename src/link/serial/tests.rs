@@ -254,3 +254,13 @@ fn a_copy_that_a_serial_server_has_kept_over_a_long_gap_is_no_reply() {
     };
     assert_eq!(pdu, Pdu::from_hex("03 02 0002"));
 }
+
+/// Seed 6400509.
+#[test]
+fn a_link_that_a_reload_has_made_waits_for_what_a_serial_server_has_kept() {
+    let settings = Settings::for_far_end(Transport::SerialServer, speed(), Mode::Rtu);
+    let mut link = crate::link::for_line(&settings);
+    link.handle_reopening(at(0));
+    link.handle_opened(at(5), false);
+    assert_eq!(link.gap_end(DEVICE), at(5) + crate::link::BACKLOG_TIME);
+}

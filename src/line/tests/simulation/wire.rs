@@ -185,7 +185,14 @@ impl Wire {
                         .iter()
                         .any(|frame| raw.starts_with(frame) || frame.starts_with(raw))
             }
-            Mode::Ascii => false,
+            // Two lost datagrams can take a zero byte away.
+            Mode::Ascii => {
+                ascii::decode(raw, LrcOver::Bytes).is_some()
+                    && !self
+                        .made
+                        .iter()
+                        .any(|frame| frame.eq_ignore_ascii_case(raw))
+            }
         }
     }
 

@@ -58,6 +58,7 @@ impl Entries {
             span,
             until: begins + span,
             is_outdated: false,
+            may_have_begun: false,
         })
     }
 

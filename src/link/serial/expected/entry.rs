@@ -84,6 +84,8 @@ pub struct Entry {
     pub until: Moment,
     /// Its values may have been changed since it was asked for.
     pub is_outdated: bool,
+    /// Its address was heard in noise, so it may have begun and paused.
+    pub may_have_begun: bool,
 }
 
 impl Entry {
@@ -162,7 +164,9 @@ impl Entry {
                 && longest_len(&self.request) >= 2 + frame.raw.len()
         };
         match &self.source {
-            _ if junk == 0 || frame.is_first_copy => false,
+            _ if frame.is_first_copy => false,
+            _ if self.may_have_begun && !is_awaited => self.is_due(frame.asked_at) && has_room(),
+            _ if junk == 0 => false,
             Source::Repeat(reply) => reply.windows(frame.raw.len()).any(|it| *it == frame.raw),
             _ => self.is_due(frame.asked_at) && junk >= least_junk && has_room(),
         }

@@ -282,6 +282,15 @@ impl Expected {
         self.entries.note_change(address);
     }
 
+    /// The rest of a late reply can come after another device's whole exchange.
+    pub fn note_noise(&mut self, now: Moment, noise: &[u8]) {
+        let awaited = self.awaited();
+        for (index, entry) in self.entries.iter_mut().enumerate() {
+            let is_late = Some(index) != awaited && entry.is_owed(now);
+            entry.may_have_begun |= is_late && noise.contains(&(entry.address.number() as u8));
+        }
+    }
+
     /// The device does not answer in order after all.
     pub fn distrust_order(&mut self, address: Address) {
         for entry in self.entries.iter_mut().filter(|it| it.address == address) {
