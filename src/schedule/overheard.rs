@@ -23,6 +23,18 @@ struct Block {
 }
 
 impl Block {
+    /// `new` gets a value's place within `span`, and what it is now.
+    fn update(&mut self, span: Span, new: impl Fn(usize, Option<u16>) -> Option<u16>) {
+        if let Some(both) = self.span.overlap(span) {
+            for (value, at) in self.values[both.within(self.span)]
+                .iter_mut()
+                .zip(both.within(span))
+            {
+                *value = new(at, *value);
+            }
+        }
+    }
+
     fn values_of(&self, span: Span) -> Option<Vec<u16>> {
         let values = self.span.contains(span).then(|| span.within(self.span))?;
         self.values[values].iter().copied().collect()
@@ -54,6 +66,21 @@ impl Overheard {
         };
         self.0
             .retain(|it| (it.address, it.table) != (address, table) || !is_replaced(it.span));
+        // No client may see an older value after a newer one.
+        let is_whole = device.rules.may_cut_read_before(table, span.first())
+            && span
+                .last()
+                .checked_add(1)
+                .is_none_or(|next| device.rules.may_cut_read_before(table, next));
+        let own = self
+            .0
+            .iter_mut()
+            .filter(|it| (it.address, it.table) == (address, table));
+        for block in own.filter(|it| !stands_alone(span) && !stands_alone(it.span)) {
+            block.update(span, |at, old| {
+                Some(values[at]).filter(|new| is_whole || old == Some(*new))
+            });
+        }
         if self.0.len() == BLOCKS_KEPT {
             self.0.pop_front();
         }
@@ -76,17 +103,13 @@ impl Overheard {
             _ => Vec::new(),
         };
         for block in self.0.iter_mut().filter(|it| it.address.meets(to)) {
-            let Some(both) = block.span.overlap(span) else {
-                continue;
-            };
             let device = line.device(block.address);
             let is_mirror = block.table.holds_bits() == table.holds_bits()
                 && device.points().is_some_and(|it| it.tables_mirrored);
             if block.table == table || is_mirror {
-                let values = &mut block.values[both.within(block.span)];
-                for (value, at) in values.iter_mut().zip(both.within(span)) {
-                    value.take_if(|old| written.get(at) != Some(old));
-                }
+                block.update(span, |at, old| {
+                    old.filter(|old| written.get(at) == Some(old))
+                });
             }
         }
     }

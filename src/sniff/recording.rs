@@ -33,7 +33,7 @@ struct Piece {
 
 pub struct Recording {
     pieces: Vec<Piece>,
-    has_times: bool,
+    pub has_times: bool,
     /// What was left out of it.
     pub warning: Option<String>,
 }
@@ -50,11 +50,11 @@ impl Recording {
         let text =
             text.ok_or("it is neither a pcap file nor text; turn raw bytes into text with `xxd`")?;
         let pieces = dump::read(&text);
-        let has_times = pieces.iter().all(|it| it.time.is_some());
+        let has_times = pieces.iter().all(|it| it.is_timed);
         let deliveries = pieces.iter().flat_map(|piece| {
             piece.bytes.chunks(LONGEST_DELIVERY).map(|bytes| Piece {
                 line: 0,
-                at: Moment(piece.time.unwrap_or_default()),
+                at: Moment(piece.time),
                 sound: Sound::Bytes(bytes.into()),
             })
         });
@@ -106,7 +106,7 @@ impl Recording {
         lines.into_iter().collect()
     }
 
-    /// ASCII if a dump has a frame of that kind, and two address bytes if a capture needs them.
+    /// ASCII if most of a dump is frames of that kind, and two address bytes if a capture needs them.
     pub fn framing(&self, line: usize) -> Framing {
         let sounds = || {
             self.pieces
@@ -122,12 +122,12 @@ impl Recording {
                 })
                 .copied(),
         );
-        let is_ascii = bytes.split_inclusive(|it| *it == b'\n').any(|text| {
-            let start = text.iter().rposition(|it| *it == b':');
-            start.is_some_and(|at| {
-                ascii::decode(&text[at..], LrcOver::Bytes).is_some_and(|it| it.len() > 1)
-            })
-        });
+        let lines = bytes.split_inclusive(|it| *it == b'\n');
+        let frames =
+            lines.filter_map(|text| Some(&text[text.iter().rposition(|it| *it == b':')?..]));
+        let frames =
+            frames.filter(|it| ascii::decode(it, LrcOver::Bytes).is_some_and(|it| it.len() > 1));
+        let is_ascii = 2 * frames.map(<[u8]>::len).sum::<usize>() > bytes.len();
         let is_wide = |it: &Sound| matches!(it, Sound::Frame(address, _) if address.number() > u8::MAX.into());
         Framing {
             mode: if is_ascii { Mode::Ascii } else { Mode::Rtu },
@@ -147,6 +147,7 @@ impl Recording {
                     settings,
                     decoder,
                     now: Moment::default(),
+                    last_stated: Moment::default(),
                     has_times: self.has_times,
                 },
             )
@@ -169,6 +170,7 @@ struct Player {
     settings: Settings,
     decoder: Decoder,
     now: Moment,
+    last_stated: Moment,
     has_times: bool,
 }
 
@@ -188,8 +190,14 @@ impl Player {
         let wire_time = self.settings.speed.wire_time(bytes.len());
         self.now = match self.has_times {
             true => self.now.max(at),
-            false => self.now + INVENTED_PAUSE + wire_time,
+            // Times in whole seconds still show the long pauses.
+            false => {
+                self.now
+                    + INVENTED_PAUSE.max(at.since(self.last_stated + Duration::from_secs(1)))
+                    + wire_time
+            }
         };
+        self.last_stated = at;
         self.decoder
             .handle_silence(Moment(self.now.0.saturating_sub(wire_time)));
         self.decoder.handle_bytes(self.now, &bytes);

@@ -51,6 +51,11 @@ fn a_dump_reads_the_same_however_it_is_written() {
             " ",
         ),
         spelled(|it| format!("{it}h"), " "),
+        spelled(
+            |it| format!("{:X}", u8::from_str_radix(it, 16).unwrap()),
+            " ",
+        ),
+        spelled(|it| u8::from_str_radix(it, 16).unwrap().to_string(), ", "),
         spelled(|it| format!("[{it}]"), ""),
         spelled(|it| format!("\\x{it}"), ""),
     ];
@@ -65,6 +70,12 @@ fn a_dump_reads_the_same_however_it_is_written() {
     }
     dumps.extend([
         format!("{REQUEST} {REPLY}"),
+        format!("Tx:000000-{REQUEST}\nRx:000001-{REPLY}"),
+        format!("12:00:10 {REQUEST}\n12:00:10:130 {REPLY}"),
+        format!("10 {REQUEST} (8)\n11 {REPLY} (21)"),
+        format!("\x1b[0;36m[12:00:10][D][uart:114]: >>> {REQUEST}\x1b[0m\n<<< {REPLY}\x1b[0m"),
+        "01 03 000A 0002 E409\n0103 0400 0a00 0b9b f6".into(),
+        "0000000 0301 0a00 0200 09e4 0301 0004 000a 9b0b\n0000020 00f6\n0000021".into(),
         format!("Tx:000012-{REQUEST}\nRx:000013-{REPLY}"),
         format!("000012-Tx:{REQUEST}\n000013-Rx:01 03 04\n000014-Rx:00 0A 00 0B 9B F6"),
         format!("{REQUEST}\n01 03 04 00 0A 00 0B 9B\nF6"),
@@ -139,6 +150,15 @@ fn a_dumps_times_give_response_times_and_the_load_also_across_midnight() {
         rows(format!("{REQUEST}\n{REPLY}").as_bytes())[1]["response_ms"],
         Value::Null
     );
+}
+
+#[test]
+fn times_in_whole_seconds_end_the_doubt_after_a_lost_reply() {
+    let other = "01 03 00 00 00 02 C4 0B";
+    for (second, kind) in [(1, "ambiguous_reply"), (9, "reply")] {
+        let dump = format!("12:00:00 {other}\n12:00:0{second} {REQUEST}\n12:00:0{second} {REPLY}");
+        assert_eq!(rows(dump.as_bytes())[3]["kind"], kind);
+    }
 }
 
 #[test]

@@ -253,7 +253,14 @@ fn the_metrics_are_exactly_those_in_the_reference() {
         .read("site.toml")
         .replace("\"second\"", "\"second\"\npoll = \"1h\"");
     assert!(gateway.reload(&folder, &polled));
-    let text = gateway.get("/metrics");
+    let mut tap = Line::plug(&folder.path("tap"));
+    let others = "http.bind = '127.0.0.1:0'\nline = [{ port = 'tap', listen_only = true }, { accept = '127.0.0.1:0' }]";
+    let second = folder.gateway(others);
+    second.wait_for_metric("line_up", &[], 1);
+    second.process.wait_for_log("can dial in");
+    tap.send(&rtu(1, &request));
+    second.wait_for_metric("overheard_requests_total", &[], 1);
+    let text = gateway.get("/metrics") + &second.get("/metrics");
     let mut served: Vec<&str> = text
         .lines()
         .filter_map(|row| row.strip_prefix("# TYPE multidrop_")?.split(' ').next())
@@ -264,6 +271,7 @@ fn the_metrics_are_exactly_those_in_the_reference() {
         .filter_map(|row| row.strip_prefix("| `multidrop_")?.split('`').next())
         .collect();
     served.sort_unstable();
+    served.dedup();
     documented.sort_unstable();
     assert_eq!(served, documented);
     assert!(text.contains("# TYPE multidrop_line_busy_seconds_total counter"));

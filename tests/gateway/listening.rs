@@ -83,7 +83,7 @@ fn overheard_devices_and_values_appear_and_not_one_byte_is_sent() {
     ] {
         folder.fails(&format!("{command} --config site.toml"), 2, "only listens");
     }
-    assert_eq!(line.unread(), []);
+    assert_eq!(line.unread(), b"");
 }
 
 #[test]
@@ -103,7 +103,7 @@ fn a_reload_turns_listening_on_and_off() {
     assert!(gateway.reload(&folder, &Folder::site(PATIENT, "")));
     gateway.wait_for_metric("line_opens_total", &[], 3);
     assert_eq!(client.ask(1, &write(0, 1)), [0x86, 1]);
-    assert_eq!(line.unread(), []);
+    assert_eq!(line.unread(), b"");
 }
 
 #[test]
@@ -186,6 +186,7 @@ fn sniff_finds_the_settings_and_its_capture_replays() {
         let requests = rows.iter().filter(|it| it["kind"] == "request");
         Vec::from_iter(requests.map(|it| (it["time"].clone(), it["hex"].clone())))
     };
+    folder.fails("sniff --port absent --pcap line.pcap", 1, "does not exist");
     assert_eq!(
         requests(&rows(&folder.run("sniff --file line.pcap --json"))),
         requests(&live)

@@ -32,6 +32,9 @@ pub fn run(args: &Args, path: &Path) -> Done {
     if let Some(warning) = &recording.warning {
         remark(format!("warning: {}: {warning}", path.display()));
     }
+    if args.output.pcap.is_some() && !recording.has_times {
+        remark("warning: the dump has no exact times, so those in the capture are invented");
+    }
     let lines = lines_of(args, &recording)?;
     let mut printer = Printer::new(&args.output, lines.len() > 1)?;
     let mut replay = recording.replay(lines);

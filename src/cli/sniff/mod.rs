@@ -63,9 +63,9 @@ pub struct Args {
     #[command(flatten)]
     format_and_mode: FormatAndMode,
     /// Show values by name, like 1-4=eastron-sdm630. Without addresses it is for every device. May be repeated
-    #[arg(long = "profile", value_name = "[ADDRESSES=]PROFILE", value_parser = parse_profile)]
+    #[arg(long = "profile", value_name = "[ADDRESSES=]PROFILE", conflicts_with = "config", value_parser = parse_profile)]
     profiles: Vec<(Vec<Span>, String)>,
-    /// How long devices may take. A reply can be a late one for twice this time [default: 1s]
+    /// At least the master's own timeout. A reply can be a late one for twice this time [default: 1s]
     #[arg(long, value_name = "DURATION", value_parser = value::timeout)]
     timeout: Option<Duration>,
     /// The longest pause inside a frame [default: 50ms for RTU, 1s for ASCII]
@@ -99,7 +99,7 @@ impl Args {
         }
     }
 
-    /// One for some addresses goes before one for all, and both before the site's.
+    /// One for some addresses goes before one for all.
     fn with_profiles(&self, mut line: Line) -> Done<Line> {
         let mut entries = Vec::new();
         for (spans, name) in &self.profiles {

@@ -1,7 +1,8 @@
 //! Where rows and summaries go: to stdout, and frames also to a pcap file.
 
+use std::fmt::Display;
 use std::fs::File;
-use std::io::{ErrorKind, Read, Write};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use crate::console::output::{self, say};
@@ -29,25 +30,30 @@ pub struct Options {
 pub struct Printer<'a> {
     options: &'a Options,
     has_several_lines: bool,
-    capture: Option<(pcap::Writer, File)>,
+    file: Option<File>,
+    /// Once the capture has begun.
+    writer: Option<pcap::Writer>,
 }
 
 impl<'a> Printer<'a> {
     pub fn new(options: &'a Options, has_several_lines: bool) -> Done<Self> {
-        let capture = options.pcap.as_deref().map(create).transpose()?;
         Ok(Self {
             options,
             has_several_lines,
-            capture,
+            file: options.pcap.as_deref().map(open).transpose()?,
+            writer: None,
         })
     }
 
     /// `line` is an index. Each frame is saved at once, so that a capture that is cut off loses nothing.
     pub fn row(&mut self, line: usize, row: &Row) -> Done {
-        if let (Some((writer, file)), Some(frame)) = (&mut self.capture, &row.frame) {
-            let record = writer.record(line, frame);
-            file.write_all(&record)
-                .map_err(|error| Failure::Other(format!("cannot write the capture: {error}")))?;
+        if let (Some(file), Some(frame)) = (&mut self.file, &row.frame) {
+            let writer = match &mut self.writer {
+                Some(writer) => writer,
+                unset => unset.insert(begin(file).map_err(unwritable)?),
+            };
+            file.write_all(&writer.record(line, frame))
+                .map_err(unwritable)?;
         }
         match self.options {
             Options { summary: true, .. } => Ok(()),
@@ -69,28 +75,37 @@ impl<'a> Printer<'a> {
     }
 }
 
-fn create(path: &Path) -> Done<(pcap::Writer, File)> {
-    let failed =
-        |cause: String| Failure::Usage(format!("cannot write {}: {cause}", path.display()));
+fn begin(file: &mut File) -> io::Result<pcap::Writer> {
     let (writer, header) = pcap::Writer::new();
-    let mut start = Vec::new();
-    // A pipe to Wireshark is only written to.
-    let existing = path.is_file().then(|| {
-        File::open(path)?
-            .take(header.len() as u64)
-            .read_to_end(&mut start)
-    });
-    match existing {
-        Some(Err(error)) if error.kind() != ErrorKind::NotFound => {
-            return Err(failed(error.to_string()));
-        }
-        _ if !header.starts_with(&start) => {
-            return Err(failed(
-                "it exists, and is no capture of multidrop's; choose another name".into(),
-            ));
-        }
-        _ => {}
+    if file.metadata()?.is_file() {
+        file.set_len(0)?;
     }
-    let file = File::create(path).and_then(|mut file| file.write_all(&header).map(|()| file));
-    Ok((writer, file.map_err(|error| failed(error.to_string()))?))
+    file.write_all(&header).map(|()| writer)
+}
+
+/// It keeps an earlier capture until there is a frame to save.
+fn open(path: &Path) -> Done<File> {
+    let failed =
+        |cause: &dyn Display| Failure::Usage(format!("cannot write {}: {cause}", path.display()));
+    let ((_, header), mut start) = (pcap::Writer::new(), Vec::new());
+    // A pipe to Wireshark is only written to.
+    if path.is_file() {
+        let read =
+            File::open(path).and_then(|it| it.take(header.len() as u64).read_to_end(&mut start));
+        read.map_err(|error| failed(&error))?;
+    }
+    if !header.starts_with(&start) {
+        return Err(failed(
+            &"it exists, and is no capture of multidrop's; choose another name",
+        ));
+    }
+    File::options()
+        .append(true)
+        .create(true)
+        .open(path)
+        .map_err(|error| failed(&error))
+}
+
+fn unwritable(error: io::Error) -> Failure {
+    Failure::Other(format!("cannot write the capture: {error}"))
 }

@@ -2,20 +2,19 @@
 
 use super::line::Line;
 use super::listener::Listener;
-use crate::settings::DeviceSettings;
 use crate::wire::Span;
 
 /// `index` is the line's.
 pub fn warnings(line: &Line, index: usize, listeners: &[Listener]) -> Vec<String> {
     let entries = || line.bus.devices.iter().map(|(_, device)| &**device);
     let all = || entries().chain([&*line.bus.other_devices]);
-    let is_set: [(&str, fn(&DeviceSettings) -> bool); 4] = [
-        ("poll", |it| it.poll.is_some()),
-        ("prefetch", |it| it.prefetch),
-        ("retries", |it| it.retries > 0),
-        ("baud` or `format", |it| it.speed.is_some()),
+    let keys = [
+        ("poll", all().any(|it| it.poll.is_some())),
+        ("prefetch", all().any(|it| it.prefetch)),
+        ("retries", all().any(|it| it.retries > 0)),
+        ("baud` or `format", all().any(|it| it.speed.is_some())),
     ];
-    let unused = is_set.iter().filter(|(_, is_set)| all().any(is_set));
+    let unused = keys.iter().filter(|(_, is_set)| *is_set);
     let mut warnings =
         Vec::from_iter(unused.map(|(key, _)| {
             format!("a device's `{key}` has no effect, since the line only listens")

@@ -439,3 +439,65 @@ fn a_device_goes_offline_and_a_lost_port_loses_the_values() {
     line.bus.handle_port_opened(line.now, true);
     line.lacks(&read(0, 2));
 }
+
+#[test]
+fn a_slow_devices_short_reply_is_no_request() {
+    let (mut line, address) = (Tapped::new(), Address::new(4));
+    let [request, reply] = ["04 03 0000 0001", "04 03 02 0000"].map(frame);
+    line.play(3, &request);
+    line.play(90, &reply);
+    line.wait(ms(200));
+    line.bus.handle_request(
+        line.now,
+        Submission::new(ClientId(1), address, read(0, 1), ()),
+    );
+    assert_eq!(line.bus.poll_answer().unwrap().reply, values(&[0]));
+}
+
+#[test]
+fn a_master_that_goes_on_at_once_shows_that_a_slow_frame_was_the_reply() {
+    let coils = Table::Coils.read(Span::between(0, 23));
+    let bits = || (coils.clone(), Pdu::from_hex("01 03 00 00 05"));
+    for exchanges in [
+        [bits(), bits()],
+        [7, 8].map(|it| (write(1, it), write(1, it))),
+    ] {
+        let mut line = Tapped::new();
+        for (request, reply) in exchanges {
+            line.send(3, &request);
+            line.send(300, &reply);
+        }
+        assert_eq!(line.heard().last(), Some(&"reply"));
+    }
+}
+
+#[test]
+fn no_client_sees_an_older_value_after_a_newer_one() {
+    let mut line = Tapped::new();
+    for (request, reply) in [(read(0, 4), &[1, 1, 1, 1][..]), (read(1, 2), &[2, 2])] {
+        line.send(3, &request);
+        line.send(5, &values(reply));
+    }
+    assert_eq!(line.ask(&read(0, 4)), values(&[1, 2, 2, 1]));
+}
+
+#[test]
+fn the_confirmation_of_a_misheard_write_takes_its_values_out() {
+    let (mut line, change) = (Tapped::new(), Table::Holding.write(0, &[5, 5]));
+    line.exchange(&read(0, 3));
+    line.play(3, &flip_last(line.frame(&change))[0].1);
+    line.send(5, &change.confirmation());
+    line.wait(ms(500));
+    line.lacks(&read(0, 2));
+    line.has(&read(2, 1));
+}
+
+#[test]
+fn a_reply_later_than_the_site_expects_gives_no_value_if_its_time_shows_it() {
+    let mut line = Tapped::new();
+    (0..10).for_each(|_| line.exchange(&read(0, 3)));
+    line.send(3, &read(10, 2));
+    line.send(3000, &read(20, 2));
+    line.send(400, &truth(&read(10, 2)));
+    line.lacks(&read(20, 2));
+}

@@ -98,6 +98,11 @@ impl Scanner {
         self.mode == Some(Mode::Rtu) && rtu::is_whole_by_checksum(self.framing, &self.pending)
     }
 
+    /// Those that follow the frame which has just been given out.
+    pub fn zeros_ahead(&self) -> usize {
+        self.pending.iter().take_while(|byte| **byte == 0).count()
+    }
+
     fn may_hold_echo(&self) -> bool {
         self.awaited
             .as_ref()

@@ -328,7 +328,21 @@ impl<'a> Start<'a> {
             .known_len()
             .is_some_and(|len| !has_arrived(len) || self.intact(len).is_some());
         if may_be_reply && self.own.is_some() && self.known_len() == self.expected {
-            return None;
+            // A short one may yet turn out to be the start of a read.
+            let padded = [self.view.bytes, &[0; CRC_LEN]].concat();
+            let may_go_on = !has_arrived(len)
+                && len == READ_LEN
+                && Start::new(
+                    View {
+                        bytes: &padded,
+                        ..self.view
+                    },
+                    self.sender,
+                    &padded[self.view.framing.address_bytes..],
+                )
+                .intact_as_request()
+                .is_some();
+            return may_go_on.then_some(Verdict::NeedMore);
         } else if !has_arrived(len) {
             return (len == READ_LEN).then_some(Verdict::NeedMore);
         }

@@ -10,14 +10,14 @@ use super::super::exchange::delivery_time;
 use super::super::expected::{Origin, Paired, Pairing};
 use super::super::frame::Frame;
 use super::super::scanner::Awaited;
-use super::requests::{is_too_soon, request_in};
+use super::requests::is_too_soon;
 use crate::event::{End, Event, LineError, Outcome, Tally, TrafficKind, Usage};
 use crate::link::contract::Report;
 use crate::link::outlet::Outlet;
 use crate::settings::{DEFAULT_TIMEOUT, DeviceSettings, NETWORK_DELAY, Settings, Transport};
 use crate::time::Moment;
 use crate::wire::reply::{Fit, expected_len, fit, reads_values};
-use crate::wire::{Address, Pdu, Table};
+use crate::wire::{Address, Pdu, Request, Table};
 
 /// A driver that lets go of the line leaves no more than this. More may be a wrecked request.
 const TRAILING_JUNK: usize = 2;
@@ -27,6 +27,8 @@ struct Exchange {
     deadline: Moment,
     /// It may be data from within a damaged reply.
     is_doubtful: bool,
+    /// It may instead be the reply to the request before it, which began after this time.
+    as_reply: Option<Duration>,
 }
 
 pub struct Exchanges {
@@ -39,6 +41,7 @@ pub struct Exchanges {
     junk: usize,
     /// For each device, the requests in a row that it has not answered, and the last of them.
     silences: BTreeMap<Address, (u32, Pdu)>,
+    is_last_unanswered: bool,
     /// The device whose reply was the last frame.
     last_replier: Option<Address>,
     /// Until then, or the first request, listening may have begun in the middle of an exchange.
@@ -54,6 +57,7 @@ impl Exchanges {
             exchange: None,
             junk: 0,
             silences: BTreeMap::new(),
+            is_last_unanswered: false,
             last_replier: None,
             joining_until: Moment::default(),
             settings,
@@ -119,8 +123,13 @@ impl Exchanges {
         }
     }
 
-    /// Returns what to look for, if the frame is a request that calls for a reply.
-    pub fn hear_frame(&mut self, mut frame: Frame, is_in_wreck: bool) -> Option<Awaited> {
+    /// `request` is the one that the frame may be. Returns what to look for, if it is one that calls for a reply.
+    pub fn hear_frame(
+        &mut self,
+        mut frame: Frame,
+        request: Option<Pdu>,
+        is_in_wreck: bool,
+    ) -> Option<Awaited> {
         let asked = self.exchange.as_ref().map(|it| &it.request);
         if let Some(asked) = asked {
             frame.after = self.start_of(frame.at, &frame.raw).since(asked.at);
@@ -129,7 +138,7 @@ impl Exchanges {
                 frame.delivery += NETWORK_DELAY;
             }
         }
-        let is_reply = |request: &Pdu| {
+        let may_be_reply = |request: &Pdu| {
             let fits = |it: &Frame| {
                 let is_read_again = reads_values(request.function()) && it.pdu == *request;
                 it.sender == frame.sender
@@ -138,13 +147,17 @@ impl Exchanges {
             };
             let is_routine = Table::read_by(request.function()).is_some()
                 && self.pairing.has_been_answered(frame.sender, request);
-            asked.is_some_and(fits)
-                && is_too_soon(&frame, request, self.devices.get(frame.sender))
-                && !is_routine
+            asked.is_some_and(fits) && !is_routine
         };
-        let request = request_in(&frame, self.settings.framing).filter(|it| !is_reply(it));
-        let awaited = match request {
-            Some(pdu) => self.hear_request(Frame { pdu, ..frame }, is_in_wreck),
+        let as_reply = request
+            .as_ref()
+            .is_some_and(may_be_reply)
+            .then_some(frame.after);
+        let is_reply = |request: &Pdu| {
+            as_reply.is_some() && is_too_soon(&frame, request, self.devices.get(frame.sender))
+        };
+        let awaited = match request.filter(|it| !is_reply(it)) {
+            Some(pdu) => self.hear_request(Frame { pdu, ..frame }, as_reply, is_in_wreck),
             None => {
                 self.hear_reply(frame, is_in_wreck);
                 None
@@ -158,8 +171,36 @@ impl Exchanges {
         awaited
     }
 
-    fn hear_request(&mut self, request: Frame, is_doubtful: bool) -> Option<Awaited> {
-        self.give_up(self.start_of(request.at, &request.raw));
+    /// The master has begun another request.
+    fn note_moved_on(&mut self, at: Moment) {
+        if let Some(Exchange {
+            request,
+            as_reply: Some(after),
+            ..
+        }) = &self.exchange
+            && at.since(request.at) < *after / 2
+        {
+            // No master waits so much less for one reply than for another. So that was a slow reply after all.
+            self.devices
+                .get_mut(request.sender)
+                .habits
+                .pace
+                .note_reply(Some(*after));
+        }
+        // A master that waits for longer than `timeout` says has slower devices than it says.
+        if self.exchange.is_none() && self.is_last_unanswered {
+            self.note_unread(at);
+        }
+        self.give_up(at);
+    }
+
+    fn hear_request(
+        &mut self,
+        request: Frame,
+        as_reply: Option<Duration>,
+        is_doubtful: bool,
+    ) -> Option<Awaited> {
+        self.note_moved_on(self.start_of(request.at, &request.raw));
         (self.joining_until, self.last_replier) = (Moment::default(), None);
         let (address, pdu, at) = (request.sender, request.pdu.clone(), request.at);
         if !pdu.is_read() {
@@ -183,6 +224,7 @@ impl Exchanges {
             request,
             deadline: at + span,
             is_doubtful,
+            as_reply,
         });
         if !is_answered {
             self.end(at, End::Other, 0);
@@ -202,7 +244,14 @@ impl Exchanges {
         let is_asked = exchange.is_some_and(|it| it.request.sender == sender);
         let original = self.pairing.original_of(&frame);
         let device = self.devices.get_mut(sender);
-        let error = match self.pairing.hear(&frame, device, follows_junk) {
+        let paired = self.pairing.hear(&frame, device, follows_junk);
+        // Its request may have been misheard.
+        if !matches!(paired, Paired::Reply(_)) && Request::written_by(&frame.pdu).is_some() {
+            self.outlet
+                .reports
+                .push_back(Report::OverheardChange(sender, frame.pdu.clone()));
+        }
+        let error = match paired {
             Paired::Reply(asked_at) => return self.accept(frame, asked_at),
             Paired::Ambiguous => return self.hear_ambiguous(frame),
             Paired::Other(Origin::Repeat) => {
@@ -310,7 +359,8 @@ impl Exchanges {
                 took: waited + self.settings.speed.wire_time(request.raw.len()),
                 waited: None,
             }));
-        if outcome == Some(Outcome::Timeout) {
+        self.is_last_unanswered = outcome == Some(Outcome::Timeout);
+        if self.is_last_unanswered {
             let before = self.silences.get(&address).map_or(0, |(count, _)| *count);
             let count = before.saturating_add(1);
             self.silences.insert(address, (count, request.pdu));

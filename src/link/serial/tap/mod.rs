@@ -11,6 +11,7 @@ use bytes::Bytes;
 
 use self::arrivals::Arrivals;
 use self::exchanges::Exchanges;
+use self::requests::request_in;
 use super::frame::Frame;
 use super::scanner::{Heard, Scanner, Sound};
 use crate::device::Telegram;
@@ -63,7 +64,12 @@ impl Tap {
                 let is_in_wreck =
                     start < self.wreck_end && !self.arrivals.has_silence_before(start);
                 let frame = Frame::new(address, pdu, raw, at, 0);
-                if let Some(awaited) = self.exchanges.hear_frame(frame, is_in_wreck) {
+                let request = request_in(
+                    &frame,
+                    self.scanner.zeros_ahead(),
+                    self.exchanges.settings.framing,
+                );
+                if let Some(awaited) = self.exchanges.hear_frame(frame, request, is_in_wreck) {
                     self.scanner.await_reply(awaited);
                 } else if !self.exchanges.is_awaiting() {
                     self.scanner.stop_awaiting(false);

@@ -14,7 +14,7 @@ const SHORTEST_TIMEOUT: Duration = Duration::from_millis(50);
 const SHORT_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// The request that the frame may be. In RTU, a read with a zero byte less or more is an intact frame too.
-pub fn request_in(frame: &Frame, framing: Framing) -> Option<Pdu> {
+pub fn request_in(frame: &Frame, zeros_after: usize, framing: Framing) -> Option<Pdu> {
     let pdu = &frame.pdu;
     let whole = Length::Known(pdu.len());
     let is_request = match Request::announced_len(pdu) {
@@ -28,7 +28,7 @@ pub fn request_in(frame: &Frame, framing: Framing) -> Option<Pdu> {
     }
     let mut bytes = frame.raw.to_vec();
     let len = framing.frame_len(5);
-    if bytes.iter().skip(len).any(|byte| *byte != 0) {
+    if bytes.len() + zeros_after < len || bytes.iter().skip(len).any(|byte| *byte != 0) {
         return None;
     }
     bytes.resize(len, 0);
