@@ -5,7 +5,8 @@
 
 use std::collections::VecDeque;
 
-use crate::event::Outcome;
+use super::outbox::Outbox;
+use crate::event::{Outcome, Submission, Tally};
 use crate::settings::{DeviceSettings, Settings};
 use crate::time::Moment;
 use crate::wire::{Address, Exception, Pdu, Request, Span, Table, function};
@@ -118,7 +119,25 @@ impl Overheard {
         self.0.retain(|it| !it.address.meets(address));
     }
 
-    pub fn answer(
+    pub fn serve<T>(
+        &self,
+        now: Moment,
+        (line, is_down): (&Settings, bool),
+        submission: Submission<T>,
+        outbox: &mut Outbox<T>,
+    ) {
+        let (address, request) = (submission.address, &submission.pdu);
+        let mut answer = self.answer(now, line, address, request);
+        match answer.0 {
+            Outcome::Refused => {}
+            _ if is_down => answer = (Outcome::PortDown, request.refusal(Exception::NO_PATH)),
+            Outcome::Ok => outbox.count(address, Tally::CacheHit),
+            _ => {}
+        }
+        outbox.answer_at_once(address, submission.token, answer);
+    }
+
+    fn answer(
         &self,
         now: Moment,
         line: &Settings,

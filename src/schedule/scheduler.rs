@@ -85,7 +85,10 @@ impl<T> Schedule<T> {
     ) {
         submission.address = self.settings.address(submission.address.number());
         if self.settings.listen_only {
-            return self.answer_from_overheard(now, submission);
+            let line = (&self.settings, self.is_down);
+            return self
+                .overheard
+                .serve(now, line, submission, &mut self.outbox);
         }
         let Submission {
             client,
@@ -562,19 +565,6 @@ impl<T> Schedule<T> {
     fn interrupt_own_reads(&mut self, address: Address) {
         self.prefetch.interrupt(address);
         self.poll.interrupt(address);
-    }
-
-    fn answer_from_overheard(&mut self, now: Moment, submission: Submission<T>) {
-        let (address, request) = (submission.address, &submission.pdu);
-        let mut answer = self.overheard.answer(now, &self.settings, address, request);
-        match answer.0 {
-            Outcome::Refused => {}
-            _ if self.is_down => answer = (Outcome::PortDown, request.refusal(Exception::NO_PATH)),
-            Outcome::Ok => self.outbox.count(address, Tally::CacheHit),
-            _ => {}
-        }
-        self.outbox
-            .answer_at_once(address, submission.token, answer);
     }
 
     /// Gives the request back if it needs the line.

@@ -34,7 +34,7 @@ fn rows(output: &str) -> Vec<Value> {
 #[test]
 fn overheard_devices_and_values_appear_and_not_one_byte_is_sent() {
     let folder = Folder::new();
-    let keys = "retries = 2\nresync = true\n[[line.device]]\naddress = 2\nprofile = \"thermokon-wrf08\"\n\
+    let keys = "direction = \"rts\"\nretries = 2\nresync = true\n[[line.device]]\naddress = 2\nprofile = \"thermokon-wrf08\"\n\
                 poll = \"10ms\"\ncache = \"10m\"\nprefetch = true";
     let (mut line, mut gateway) = tapped(&folder, keys);
     let temperature = [4, 2, 0, 213];

@@ -45,6 +45,17 @@ pub struct Switching {
 impl Switching {
     /// Leaves a newly opened port receiving.
     pub fn prepare(hardware: &mut impl Hardware, port: &Port) -> Result<Self, String> {
+        let prepared = Self::prepare_to_send(hardware, port);
+        let is_switched = prepared.is_ok() && port.direction.control != DirectionControl::Auto;
+        if !port.is_read_only || is_switched {
+            return prepared;
+        }
+        // Opening has raised RTS, which may turn a transmitter on. To fail and open it again would do so each time.
+        let _may_have_none = hardware.set_signal(port.direction.inverted.unwrap_or(false));
+        Ok(Self::default())
+    }
+
+    fn prepare_to_send(hardware: &mut impl Hardware, port: &Port) -> Result<Self, String> {
         if port.low_latency {
             // Only some USB adapters have the setting, and all work without it.
             let _optional = hardware.set_low_latency();

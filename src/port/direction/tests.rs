@@ -287,3 +287,21 @@ async fn a_drivers_useless_or_stale_answer_gives_way_to_the_computed_time() {
         );
     }
 }
+
+#[test]
+fn a_port_that_only_listens_lowers_rts_even_if_it_cannot_be_switched_as_asked() {
+    for control in [
+        DirectionControl::Auto,
+        DirectionControl::Rts,
+        DirectionControl::Kernel,
+    ] {
+        let mut port = port(control);
+        (port.is_read_only, port.low_latency) = (true, false);
+        let mut bench = Bench {
+            unsupported_flags: Rs485::ENABLED,
+            ..Bench::default()
+        };
+        Switching::prepare(&mut bench, &port).unwrap();
+        assert_eq!(bench.calls, [(0, "low")]);
+    }
+}

@@ -7,14 +7,13 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::super::rig::ms;
-use super::super::setting;
 use super::tapped_wire::{ADDRESSES, Served, TappedWire};
-use super::{GOOD_ANSWERS, RELOADS, REQUESTS_PER_SEED};
+use super::{GOOD_ANSWERS, RELOADS, REQUESTS_PER_SEED, describe_break, seeds_and_requests};
 use crate::event::*;
 use crate::line::Bus;
 use crate::settings::*;
 use crate::time::Moment;
-use crate::wire::{Address, Mode, Pdu, Request, Span, Speed, Table, hex};
+use crate::wire::{Address, Mode, Pdu, Request, Span, Speed, Table};
 
 const PAIRED: &str = "paired replies";
 const REPLUGS: &str = "replugs";
@@ -281,14 +280,9 @@ fn simulate(
     let mut seen = BTreeMap::new();
     for seed in seeds {
         let mut world = World::new(seed, guard);
-        world.run().map_err(|broken| {
-            let shown = setting("MULTIDROP_SIMULATION_FRAMES", 10) as usize;
-            let last = world.traffic[world.traffic.len().saturating_sub(shown)..].iter();
-            let last: String = last
-                .map(|it| format!("\n{:?} {:?} {}", it.at.0, it.kind, hex(&it.raw)))
-                .collect();
-            format!("seed {seed}, at {:?}: {broken}{last}", world.now.0)
-        })?;
+        world
+            .run()
+            .map_err(|it| describe_break(seed, world.now, &it, &world.traffic))?;
         for (kind, count) in world.seen {
             *seen.entry(kind).or_default() += count;
         }
@@ -298,12 +292,8 @@ fn simulate(
 
 #[test]
 fn a_tapped_line_gives_no_wrong_value() {
-    let (first, requests) = (
-        setting("MULTIDROP_SIMULATION_SEED", 0),
-        setting("MULTIDROP_SIMULATED_REQUESTS", 100_000),
-    );
-    let seen = simulate(first..first + requests.div_ceil(REQUESTS_PER_SEED), None)
-        .unwrap_or_else(|it| panic!("{it}"));
+    let (seeds, requests) = seeds_and_requests();
+    let seen = simulate(seeds, None).unwrap_or_else(|it| panic!("{it}"));
     println!("{seen:#?}");
     if requests >= 100_000 {
         use LineError::*;

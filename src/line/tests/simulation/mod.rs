@@ -446,21 +446,14 @@ fn simulate(
     for seed in seeds {
         let mut world = World::new(seed, guard);
         if let Err(broken) = world.run() {
-            let last = &world.traffic[world
-                .traffic
-                .len()
-                .saturating_sub(setting("MULTIDROP_SIMULATION_FRAMES", 10) as usize)..];
+            let last = last_frames(&world.traffic);
             let is_accident = |it: &Traffic| {
                 it.kind != TrafficKind::Request
                     && it.pdu.is_some()
                     && world.far_end.wire.is_accident(&it.raw)
             };
             if !broken.contains("was not for it") || !last.iter().any(is_accident) {
-                let last: String = last
-                    .iter()
-                    .map(|it| format!("\n{:?} {:?} {}", it.at.0, it.kind, hex(&it.raw)))
-                    .collect();
-                return Err(format!("seed {seed}, at {:?}: {broken}{last}", world.now.0));
+                return Err(describe_break(seed, world.now, &broken, &world.traffic));
             }
             *seen.entry(ACCIDENTS).or_default() += 1;
         }
@@ -471,14 +464,32 @@ fn simulate(
     Ok(seen)
 }
 
+fn seeds_and_requests() -> (std::ops::Range<u64>, u64) {
+    let first = setting("MULTIDROP_SIMULATION_SEED", 0);
+    let requests = setting("MULTIDROP_SIMULATED_REQUESTS", 100_000);
+    (
+        first..first + requests.div_ceil(REQUESTS_PER_SEED),
+        requests,
+    )
+}
+
+fn last_frames(traffic: &[Traffic]) -> &[Traffic] {
+    let shown = setting("MULTIDROP_SIMULATION_FRAMES", 10) as usize;
+    &traffic[traffic.len().saturating_sub(shown)..]
+}
+
+fn describe_break(seed: u64, now: Moment, broken: &str, traffic: &[Traffic]) -> String {
+    let frames = last_frames(traffic).iter();
+    let frames: String = frames
+        .map(|it| format!("\n{:?} {:?} {}", it.at.0, it.kind, hex(&it.raw)))
+        .collect();
+    format!("seed {seed}, at {:?}: {broken}{frames}", now.0)
+}
+
 #[test]
 fn faults_break_no_invariant() {
-    let (first, requests) = (
-        setting("MULTIDROP_SIMULATION_SEED", 0),
-        setting("MULTIDROP_SIMULATED_REQUESTS", 100_000),
-    );
-    let seen = simulate(first..first + requests.div_ceil(REQUESTS_PER_SEED), None)
-        .unwrap_or_else(|broken| panic!("{broken}"));
+    let (seeds, requests) = seeds_and_requests();
+    let seen = simulate(seeds, None).unwrap_or_else(|broken| panic!("{broken}"));
     println!("{seen:#?}");
     assert!(
         seen.get(ACCIDENTS)
