@@ -15,6 +15,7 @@ use crate::wire::{Address, CrcOrder, Framing, LrcOver, Mode, Pdu, ascii, rtu};
 
 /// Between the lines of a dump that has no times: long for a silence, and short for a timeout.
 const INVENTED_PAUSE: Duration = Duration::from_millis(40);
+const DUMP_MEBIBYTES: usize = 4;
 /// As much as a port gives at once.
 const LONGEST_DELIVERY: usize = 1024;
 
@@ -43,6 +44,11 @@ impl Recording {
     pub fn read(file: &[u8]) -> Result<Self, String> {
         if let Some(packets) = pcap::read(file) {
             return Self::of_capture(packets);
+        }
+        if file.len() > DUMP_MEBIBYTES << 20 {
+            return Err(format!(
+                "it is no pcap file, and a hex dump may have {DUMP_MEBIBYTES} MiB; cut it into parts"
+            ));
         }
         let text = encoding::decode(file)
             .map(|it| it.text)

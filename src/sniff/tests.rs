@@ -193,10 +193,11 @@ fn what_is_no_recording_is_refused_with_its_cause() {
         (b"On 2026-03-04 we had 12 faults.", "no bytes"),
         (b"\x01\x03\x00\x0A\x00\x02\xE4\x09", "xxd"),
         (&ethernet, "Wireshark"),
+        (&b"01\n".repeat(2 << 20), "4 MiB"),
     ] {
         assert!(
             Recording::read(file).err().unwrap().contains(cause),
-            "{file:?}"
+            "{cause}"
         );
     }
 }

@@ -519,6 +519,11 @@ impl Oracle {
                 })?;
                 (EARLY_FAILURES, true)
             }
+            // So may the end of another request's telegram.
+            Some(Deadline::Assumed(at)) if now == at && has_failed && is_read => {
+                self.outlived.insert(token, asked);
+                return Ok(());
+            }
             _ => return Ok(()),
         };
         *self.seen.entry(kind).or_default() += 1;
