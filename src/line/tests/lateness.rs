@@ -378,3 +378,13 @@ fn another_devices_late_confirmation_is_not_taken_for_an_address_change() {
     );
     assert_eq!(rig.ask(9, &write(100, 2)).0, Timeout);
 }
+
+/// Seed 6823524.
+#[test]
+fn a_copy_that_noise_has_held_up_until_the_true_reply_came_is_not_timed_by_that() {
+    let (mut rig, first) = (Rig::new(), read(0, 4));
+    (0..4).for_each(|_| rig.fault(|own| vec![(20, own)]).check(1, &first));
+    let copy = frame(&format!("01 {:?}", truth(&first)));
+    rig.fault(move |own| vec![(0, [&[1, 3][..], &copy].concat()), (12, own)]);
+    rig.check(1, &read(8, 4));
+}

@@ -34,6 +34,8 @@ pub struct Frame {
     pub junk_before: usize,
     /// Those from before that telegram, if a lost connection may have cut a reply.
     pub earlier_junk: usize,
+    /// It was found only when more had come behind it, so it ended earlier than `at` says.
+    pub is_found_late: bool,
     /// It is the first copy of that telegram to come back.
     pub is_first_copy: bool,
 }
@@ -52,6 +54,7 @@ impl Frame {
             delivery: Duration::ZERO,
             junk_before,
             earlier_junk: 0,
+            is_found_late: false,
             is_first_copy: false,
         }
     }

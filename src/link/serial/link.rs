@@ -189,7 +189,8 @@ impl SerialLink {
     /// Takes in all that the scanner can make out. `paused` says that no more of it will come.
     fn scan(&mut self, now: Moment, paused: bool) {
         while let Some(heard) = self.scanner.next(paused) {
-            self.master.hear(now, heard);
+            let behind = self.scanner.received() - self.scanner.judged();
+            self.master.hear(now, heard, behind);
             self.follow_master();
         }
     }

@@ -193,7 +193,8 @@ impl Master {
         self.stall.note_bytes();
     }
 
-    pub fn hear(&mut self, now: Moment, Heard { raw, sound }: Heard) {
+    /// So many bytes have come `behind` it.
+    pub fn hear(&mut self, now: Moment, Heard { raw, sound }: Heard, behind: u64) {
         let asked = self
             .exchange
             .as_ref()
@@ -211,7 +212,11 @@ impl Master {
             }
             (Sound::Frame { address, pdu }, _) => {
                 let sender = self.true_sender(address, &pdu);
-                return self.hear_frame(now, self.frame(sender, pdu, raw));
+                let frame = Frame {
+                    is_found_late: behind > TRAILING_JUNK as u64,
+                    ..self.frame(sender, pdu, raw)
+                };
+                return self.hear_frame(now, frame);
             }
             (Sound::Damaged { whole }, asked) => {
                 let address = asked.map(|(address, _)| address);

@@ -69,10 +69,11 @@ impl Repeats {
     }
 
     pub fn is_early(&self, frame: &Frame) -> bool {
-        self.fastest
-            .map_or(frame.onset != Onset::Plausible, |fastest| {
-                frame.after < fastest * 3 / 4
-            })
+        let by_time = |fastest: Duration| frame.after < fastest * 3 / 4;
+        frame.is_found_late
+            || self
+                .fastest
+                .map_or(frame.onset != Onset::Plausible, by_time)
     }
 
     /// How long the device is left alone after a reply, so that a copy arrives while nothing is expected.
