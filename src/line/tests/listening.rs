@@ -501,3 +501,22 @@ fn a_reply_later_than_the_site_expects_gives_no_value_if_its_time_shows_it() {
     line.send(400, &truth(&read(10, 2)));
     line.lacks(&read(20, 2));
 }
+
+#[test]
+fn an_equal_reply_to_a_misheard_request_does_not_make_all_equal_replies_copies() {
+    let (mut line, zero) = (Tapped::new(), values(&[0]));
+    for first in 0..6 {
+        let request = line.frame(&read(first, 1));
+        line.play(
+            3,
+            &if first == 1 {
+                flip_last(request).remove(0).1
+            } else {
+                request
+            },
+        );
+        line.send(5, &zero);
+    }
+    line.wait(ms(500));
+    assert_eq!(line.ask(&read(2, 4)), values(&[0; 4]));
+}

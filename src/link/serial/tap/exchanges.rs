@@ -187,7 +187,7 @@ impl Exchanges {
                 .pace
                 .note_reply(Some(*after));
         }
-        // A master that waits for longer than `timeout` says has slower devices than it says.
+        // The master has waited longer than we did, so its devices may be slower than the site says.
         if self.exchange.is_none() && self.is_last_unanswered {
             self.note_unread(at);
         }
@@ -242,6 +242,7 @@ impl Exchanges {
         let follows_junk =
             self.junk > TRAILING_JUNK || is_in_wreck || exchange.is_some_and(|it| it.is_doubtful);
         let is_asked = exchange.is_some_and(|it| it.request.sender == sender);
+        let is_second_reply = self.last_replier == Some(sender) && !follows_junk;
         let original = self.pairing.original_of(&frame);
         let device = self.devices.get_mut(sender);
         let paired = self.pairing.hear(&frame, device, follows_junk);
@@ -255,8 +256,10 @@ impl Exchanges {
             Paired::Reply(asked_at) => return self.accept(frame, asked_at),
             Paired::Ambiguous => return self.hear_ambiguous(frame),
             Paired::Other(Origin::Repeat) => {
-                let lag = frame.at.since(original.unwrap_or(frame.at));
-                device.repeats.note_copy(lag);
+                // After a request, it may as well be a reply with equal values.
+                if let Some(at) = original.filter(|_| is_second_reply) {
+                    device.repeats.note_copy(frame.at.since(at));
+                }
                 LineError::DuplicateReply
             }
             Paired::Other(_) => LineError::LateReply,
@@ -264,12 +267,8 @@ impl Exchanges {
             Paired::Unexpected if is_asked => LineError::WrongReply,
             Paired::Unexpected => {
                 // A second reply to one request casts doubt on the first.
-                let replier = self
-                    .last_replier
-                    .filter(|it| *it == sender && !follows_junk);
-                self.outlet
-                    .reports
-                    .extend(replier.map(Report::ForeignWrite));
+                let doubted = is_second_reply.then_some(Report::ForeignWrite(sender));
+                self.outlet.reports.extend(doubted);
                 LineError::WrongAddress
             }
         };
@@ -291,7 +290,6 @@ impl Exchanges {
         device
             .habits
             .note_reply(&request, &reply, frame.after, is_first_attempt);
-        device.repeats.note_reply(None, false);
         self.note_alive(&frame);
         self.outlet.reports.push_back(Report::OverheardReply {
             address,
@@ -326,6 +324,10 @@ impl Exchanges {
 
     fn note_alive(&mut self, frame: &Frame) {
         let (address, after, at) = (frame.sender, frame.after, frame.at);
+        self.devices
+            .get_mut(address)
+            .repeats
+            .note_reply(None, false);
         self.silences.remove(&address);
         self.last_replier = Some(address);
         self.tell(Event::Replied { address, after, at });
