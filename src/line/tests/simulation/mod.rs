@@ -452,7 +452,14 @@ fn simulate(
                     && it.pdu.is_some()
                     && world.far_end.wire.is_accident(&it.raw)
             };
-            if !broken.contains("was not for it") || !last.iter().any(is_accident) {
+            // That of a split request's first part may be many frames ago.
+            let mut replies = world
+                .traffic
+                .iter()
+                .filter(|it| it.kind == TrafficKind::Reply);
+            let has_accident = last.iter().any(is_accident)
+                || !world.settings.is_modbus_tcp() && replies.any(is_accident);
+            if !broken.contains("was not for it") || !has_accident {
                 return Err(describe_break(seed, world.now, &broken, &world.traffic));
             }
             *seen.entry(ACCIDENTS).or_default() += 1;
