@@ -520,3 +520,52 @@ fn an_equal_reply_to_a_misheard_request_does_not_make_all_equal_replies_copies()
     line.wait(ms(500));
     assert_eq!(line.ask(&read(2, 4)), values(&[0; 4]));
 }
+
+/// Seed 6375.
+#[test]
+fn a_request_stays_owed_when_the_reply_to_a_misheard_one_fits_it() {
+    let mut line = Tapped::new();
+    line.send(3, &read(10, 2));
+    line.play(300, &flip_last(line.frame(&read(20, 2)))[0].1);
+    line.send(5, &truth(&read(20, 2)));
+    (0..2).for_each(|_| line.exchange(&read(0, 3)));
+    line.send(200, &read(30, 2));
+    line.send(5, &truth(&read(10, 2)));
+    line.wait(ms(500));
+    line.lacks(&read(30, 2));
+}
+
+/// Seed 1584.
+#[test]
+fn an_exception_does_not_show_that_a_device_has_caught_up() {
+    let (mut line, refusal) = (Tapped::new(), Pdu::from_hex("83 02"));
+    [10, 20, 40]
+        .into_iter()
+        .for_each(|first| line.exchange(&read(first, 1)));
+    line.send(3, &read(30, 1));
+    line.send(5, &refusal);
+    line.send(3, &read(10, 1));
+    // From here on it is one behind, and the lost request's time runs out.
+    for (silence, first, reply) in [
+        (1980, 20, truth(&read(10, 1))),
+        (3, 30, refusal),
+        (3, 40, values(&[666])),
+    ] {
+        line.send(silence, &read(first, 1));
+        line.send(5, &reply);
+    }
+    line.has(&read(40, 1));
+}
+
+/// Seed 3121.
+#[test]
+fn a_pause_between_rounds_does_not_make_a_dead_device_a_slow_one() {
+    let (mut line, coils) = (Tapped::new(), |first| {
+        Table::Coils.read(Span::counted(first, 24).unwrap())
+    });
+    for _ in 0..3 {
+        line.send(400, &coils(0));
+        line.send(1400, &coils(0x0300));
+    }
+    assert!(!line.heard().contains(&"reply"));
+}

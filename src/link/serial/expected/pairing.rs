@@ -173,6 +173,9 @@ impl Pairing {
             self.entries.acknowledge(frame, &[own]);
         } else if is_certain && earlier_attempt.is_none() || !is_certain && is_own {
             self.forget_up_to(own, device);
+        } else if follows_junk {
+            // It is likelier to answer what was misheard.
+            self.prolong(&others, frame, None);
         } else {
             let entry = &mut self.entries[own];
             entry.source = Source::Reply(Standing::Presumed);
@@ -222,7 +225,8 @@ impl Pairing {
     ) -> bool {
         let last_reply = |it: &Entry| self.last_replies.get(&(it.address, digest(&it.request)));
         let reply = digest(&frame.pdu);
-        last_reply(awaited) == Some(&reply)
+        frame.pdu.exception().is_none()
+            && last_reply(awaited) == Some(&reply)
             && rivals.all(|it| it.is_outstanding() && last_reply(it).is_some_and(|it| *it != reply))
     }
 

@@ -352,7 +352,8 @@ impl<'a> Start<'a> {
             ..self.view
         };
         let request = Start::new(view, self.sender, self.pdu);
-        let found = match may_be_reply {
+        let may_be_glitch = u8::try_from(self.sender.number()).is_ok_and(rtu::is_glitch);
+        let found = match may_be_reply || may_be_glitch {
             true => request.intact_as_request(),
             false => request.intact(len),
         };

@@ -10,7 +10,7 @@ use super::super::exchange::delivery_time;
 use super::super::expected::{Origin, Paired, Pairing};
 use super::super::frame::Frame;
 use super::super::scanner::Awaited;
-use super::requests::is_too_soon;
+use super::requests::{SHORTEST_TIMEOUT, is_too_soon};
 use crate::event::{End, Event, LineError, Outcome, Tally, TrafficKind, Usage};
 use crate::link::contract::Report;
 use crate::link::outlet::Outlet;
@@ -178,9 +178,9 @@ impl Exchanges {
             as_reply: Some(after),
             ..
         }) = &self.exchange
-            && at.since(request.at) < *after / 2
+            && at.since(request.at) < SHORTEST_TIMEOUT
         {
-            // No master waits so much less for one reply than for another. So that was a slow reply after all.
+            // The master has waited for no reply to that, so it was a slow reply itself.
             self.devices
                 .get_mut(request.sender)
                 .habits

@@ -9,7 +9,7 @@ use crate::wire::reply::{Length, announced_len};
 use crate::wire::{Framing, Mode, Pdu, Request, rtu};
 
 /// No master gives up sooner than this.
-const SHORTEST_TIMEOUT: Duration = Duration::from_millis(50);
+pub const SHORTEST_TIMEOUT: Duration = Duration::from_millis(50);
 /// Few do sooner than this, and a device may need it to store a write.
 const SHORT_TIMEOUT: Duration = Duration::from_millis(250);
 
