@@ -569,3 +569,20 @@ fn a_pause_between_rounds_does_not_make_a_dead_device_a_slow_one() {
     }
     assert!(!line.heard().contains(&"reply"));
 }
+
+/// Seed 2551.
+#[test]
+fn a_steady_value_does_not_end_the_doubt_about_a_device_that_is_a_whole_round_behind() {
+    let (mut line, reads) = (Tapped::new(), [read(10, 1), read(20, 1)]);
+    reads.iter().for_each(|it| line.exchange(it));
+    reads.iter().for_each(|it| line.send(400, it));
+    line.wait(ms(400));
+    (0..200).for_each(|count| line.exchange(&reads[count % 2]));
+    // It does not understand one request, and is then only one behind.
+    line.play(3, &flip_last(line.frame(&reads[0]))[0].1);
+    line.send(5, &truth(&reads[0]));
+    line.send(3, &reads[0]);
+    line.send(5, &truth(&reads[1]));
+    line.wait(ms(500));
+    assert_ne!(line.ask(&reads[0]), truth(&reads[1]));
+}

@@ -74,6 +74,8 @@ pub struct Pairing {
     unread_until: Moment,
     /// Devices that may have such a request in hand, since the frame after it fitted an earlier one, and until when.
     unread_in_hand: BTreeMap<Address, Moment>,
+    /// By how many replies each device may be behind: the most that it has owed at once, since it was last in step.
+    behind: BTreeMap<Address, usize>,
     /// Digests of the latest request of each kind, and of its certain reply.
     last_replies: BTreeMap<(Address, u64), u64>,
 }
@@ -84,6 +86,15 @@ impl Pairing {
         let (address, at) = (request.sender, request.at);
         self.entries.tidy(at);
         self.entries.keep_latest(ENTRIES_KEPT - 1, |_| true);
+        let due = self.entries.of(address).filter(|(_, it)| it.is_due(at));
+        let owed = due
+            .clone()
+            .filter(|(_, it)| it.source == Source::SecondMaster)
+            .count();
+        let before = self.behind.remove(&address).unwrap_or(0);
+        if due.count() > 0 {
+            self.behind.insert(address, before.max(owed).max(1));
+        }
         // The master may ask a dead device for ever, so these do not queue up.
         self.entries
             .add(address, &request.pdu, Source::SecondMaster, at, span)
@@ -157,14 +168,19 @@ impl Pairing {
             .clone()
             .filter(|it| !it.is_same_request(awaited) || it.is_outdated);
         let is_certain = !may_be_unread && rivals.clone().next().is_none();
-        // A retry is known by its values no better than its first attempt.
-        let previous = entries.clone().rfind(|it| it.is_outstanding());
+        // Values do not tell a request from an earlier one that asked the same.
+        let behind = self.behind.get(&frame.sender).copied().unwrap_or(1);
+        let previous = entries
+            .clone()
+            .rev()
+            .filter(|it| it.is_outstanding())
+            .take(behind);
         let mut unanswered = entries
             .clone()
             .filter(|it| it.source == Source::SecondMaster)
             .chain(previous);
-        let is_retry = unanswered.any(|it| it.is_same_request(awaited));
-        let is_own = !may_be_unread && !is_retry && self.is_recognised(frame, awaited, rivals);
+        let is_repeated = unanswered.any(|it| it.is_same_request(awaited));
+        let is_own = !may_be_unread && !is_repeated && self.is_recognised(frame, awaited, rivals);
         let (earlier_attempt, asked_at) = (earlier_attempt(entries), awaited.since);
         let request = awaited.request.clone();
 
@@ -238,6 +254,7 @@ impl Pairing {
             Source::SecondMaster => device.answers_in_order(),
             _ => false,
         };
+        self.behind.remove(&address);
         self.entries
             .retain(|it| it.address != address || !is_settled(it));
     }
