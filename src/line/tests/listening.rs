@@ -266,6 +266,59 @@ fn the_reply_to_a_request_that_was_misheard_is_not_taken_for_the_one_before() {
     }
 }
 
+#[test]
+fn a_late_reply_that_is_hidden_behind_a_misheard_request_leaves_the_device_in_doubt() {
+    let mut line = Tapped::new();
+    let (first, second) = (read(0x0406, 2), read(0x0216, 2));
+    line.exchange(&first);
+    line.send(3, &first);
+    let mut misheard = line.frame(&second);
+    misheard[4] ^= 0x02;
+    let late = line.frame(&truth(&first));
+    line.play(500, &[misheard, vec![0xFF], late, vec![0xFF]].concat());
+    line.send(3, &first);
+    line.send(5, &truth(&second));
+    line.wait(ms(500));
+    line.has(&first);
+}
+
+#[test]
+fn a_reply_that_comes_too_early_leaves_the_true_one_owed() {
+    let mut line = Tapped::new();
+    let [slow, overtaken, steady] = [10, 20, 30].map(|first| read(first, 2));
+    for request in [&slow, &overtaken, &steady].repeat(4) {
+        line.send(3, request);
+        line.send(120, &truth(request));
+    }
+    line.send(3, &slow);
+    line.send(500, &overtaken);
+    line.send(5, &truth(&slow));
+    line.send(3, &steady);
+    line.send(120, &truth(&steady));
+    line.send(3, &slow);
+    line.send(5, &truth(&overtaken));
+    line.wait(ms(500));
+    line.has(&slow);
+}
+
+#[test]
+fn frames_that_a_false_byte_count_seems_to_cover_keep_their_times() {
+    let mut line = Tapped::new();
+    line.send(3, &read(0, 1));
+    line.play(5, &[1, 3, 0xFF]);
+    for first in 10..30 {
+        line.exchange(&read(first, 1));
+    }
+    line.wait(ms(200));
+    let times = line.events.iter().filter_map(|event| match event {
+        Event::Traffic(it) if it.kind == TrafficKind::Request => Some(it.at),
+        _ => None,
+    });
+    let times = Vec::from_iter(times);
+    assert_eq!(times.len(), 21);
+    assert!(times.is_sorted_by(|a, b| b.since(*a) > ms(5)), "{times:?}");
+}
+
 fn damage(line: &mut Tapped, words: &[u16]) {
     line.send(3, &read(0, words.len()));
     let mut damaged = line.frame(&values(words));

@@ -115,12 +115,8 @@ impl World {
         let error = errors
             .map(|it| it.label())
             .find(|it| self.seen.contains_key(it));
-        let missed = self.wire.served.len() as u64
-            - self
-                .seen
-                .get(PAIRED)
-                .unwrap_or(&0)
-                .min(&(self.wire.served.len() as u64));
+        let paired = self.seen.get(PAIRED).copied().unwrap_or(0);
+        let missed = self.wire.unmistakable_replies().saturating_sub(paired);
         match (self.wire.has_faults, error, missed) {
             (false, Some(error), _) => Err(format!("a sound line showed {error}")),
             (false, _, 1..) => Err(format!("{missed} replies of a sound line were missed")),

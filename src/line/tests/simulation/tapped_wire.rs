@@ -2,7 +2,7 @@
 //!
 //! That master keeps no guard, and mostly takes any frame from the device that it has asked.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -120,6 +120,16 @@ impl TappedWire {
 
     pub fn is_clean(&self) -> bool {
         self.glitch.is_none()
+    }
+
+    /// A reply of 17 to 24 bits can be a valid request too. Only a device's known pace tells the two apart.
+    pub fn unmistakable_replies(&self) -> u64 {
+        let mut known = BTreeSet::new();
+        let is_unmistakable = |it: &&Served| {
+            let is_first = known.insert(it.address);
+            !(is_first && it.reply.is_read() && Request::parse(&it.reply).is_ok())
+        };
+        self.served.iter().filter(is_unmistakable).count() as u64
     }
 
     /// One request, and whatever comes until the master moves on.

@@ -72,7 +72,8 @@ pub struct Pairing {
     is_awaiting: bool,
     /// Until then a request that could not be read may be answered.
     unread_until: Moment,
-    /// Devices that may have such a request in hand, since the frame after it fitted an earlier one, and until when.
+    /// Devices that may have such a request in hand, since what followed it may have answered an earlier one, and
+    /// until when.
     unread_in_hand: BTreeMap<Address, Moment>,
     /// By how many replies each device may be behind: the most that it has owed at once, since it was last in step.
     behind: BTreeMap<Address, usize>,
@@ -114,6 +115,13 @@ impl Pairing {
     /// Bytes were damaged or missed, and may have been a request.
     pub fn note_unread(&mut self, until: Moment) {
         self.unread_until = self.unread_until.max(until);
+    }
+
+    /// The master has moved on after junk, in which a request and a reply to an earlier one may both be hidden.
+    pub fn note_hidden_exchange(&mut self, at: Moment) {
+        for entry in self.entries.iter().filter(|it| it.is_due(at)) {
+            self.unread_in_hand.insert(entry.address, self.unread_until);
+        }
     }
 
     /// Something came `after` this time that was the awaited reply but for its checksum.
@@ -189,8 +197,8 @@ impl Pairing {
             self.entries.acknowledge(frame, &[own]);
         } else if is_certain && earlier_attempt.is_none() || !is_certain && is_own {
             self.forget_up_to(own, device);
-        } else if follows_junk {
-            // It is likelier to answer what was misheard.
+        } else if follows_junk || timing == Timing::Early {
+            // It is likelier to answer something else, so its own reply is still owed.
             self.prolong(&others, frame, None);
         } else {
             let entry = &mut self.entries[own];

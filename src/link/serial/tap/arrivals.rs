@@ -46,15 +46,20 @@ impl Arrivals {
             .drain(..self.deliveries.partition_point(is_past));
     }
 
+    /// As `end_of`, for bytes that are done with. No earlier time is given after that.
+    pub fn advance_to(&mut self, position: u64, speed: Speed) -> Moment {
+        self.told = self.end_of(position, speed);
+        self.told
+    }
+
     /// When the bytes up to this position had ended. Those that came with them took their time on the wire too.
-    pub fn end_of(&mut self, position: u64, speed: Speed) -> Moment {
+    pub fn end_of(&self, position: u64, speed: Speed) -> Moment {
         let mut all = self.deliveries.iter();
         let at = all.find(|it| it.positions.end >= position).map(|it| {
             let later = speed.wire_time((it.positions.end - position) as usize);
             Moment(it.at.0.saturating_sub(later))
         });
-        self.told = self.told.max(at.unwrap_or(self.last));
-        self.told
+        self.told.max(at.unwrap_or(self.last))
     }
 
     pub fn has_silence_before(&self, position: u64) -> bool {

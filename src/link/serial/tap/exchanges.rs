@@ -39,6 +39,7 @@ pub struct Exchanges {
     exchange: Option<Exchange>,
     /// Characters that were no frame, since the last one.
     junk: usize,
+    junk_since: Moment,
     /// For each device, the requests in a row that it has not answered, and the last of them.
     silences: BTreeMap<Address, (u32, Pdu)>,
     is_last_unanswered: bool,
@@ -56,6 +57,7 @@ impl Exchanges {
             pairing: Pairing::default(),
             exchange: None,
             junk: 0,
+            junk_since: Moment::default(),
             silences: BTreeMap::new(),
             is_last_unanswered: false,
             last_replier: None,
@@ -190,6 +192,9 @@ impl Exchanges {
         // The master has waited longer than we did, so its devices may be slower than the site says.
         if self.exchange.is_none() && self.is_last_unanswered {
             self.note_unread(at);
+        }
+        if self.junk > TRAILING_JUNK {
+            self.pairing.note_hidden_exchange(self.junk_since);
         }
         self.give_up(at);
     }
@@ -387,6 +392,9 @@ impl Exchanges {
     }
 
     fn note_junk(&mut self, at: Moment, len: usize) {
+        if self.junk == 0 {
+            self.junk_since = at;
+        }
         self.junk = self.junk.saturating_add(len);
         if self.junk > TRAILING_JUNK {
             self.note_unread(at);

@@ -59,7 +59,7 @@ impl Tap {
         match sound {
             Sound::Frame { address, pdu } => {
                 self.end_noise();
-                let at = self.arrivals.end_of(judged, speed);
+                let at = self.arrivals.advance_to(judged, speed);
                 let start = judged.saturating_sub(len);
                 let is_in_wreck =
                     start < self.wreck_end && !self.arrivals.has_silence_before(start);
@@ -82,6 +82,7 @@ impl Tap {
                     Mode::Rtu => judged.saturating_sub(1) + len,
                     Mode::Ascii => judged,
                 };
+                // Its length may be false. Then the frames that it seems to cover keep their own times.
                 let at = self.arrivals.end_of(self.wreck_end, speed);
                 self.exchanges.hear_damage(at, raw);
             }
@@ -95,7 +96,9 @@ impl Tap {
     fn end_noise(&mut self) {
         let (bytes, arrived) = std::mem::take(&mut self.noise);
         if !bytes.is_empty() {
-            let at = self.arrivals.end_of(self.scanner.judged(), self.speed());
+            let at = self
+                .arrivals
+                .advance_to(self.scanner.judged(), self.speed());
             self.exchanges.hear_noise(at.min(arrived), bytes.into());
         }
     }
