@@ -24,5 +24,6 @@ mod transaction;
 mod trials;
 mod turns;
 mod wear;
+mod workload;
 
 pub use scheduler::Schedule;
