@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 
 use super::outbox::Outbox;
+use crate::device::Rules;
 use crate::event::{Outcome, Submission, Tally};
 use crate::settings::{DeviceSettings, Settings};
 use crate::time::Moment;
@@ -36,13 +37,23 @@ impl Block {
         }
     }
 
+    /// No client may see an older value after a newer one, nor a value with a part of each.
+    fn catch_up_with(&mut self, newer: &Self, rules: &Rules) {
+        let may_cut = |at| rules.may_cut_read_before(newer.table, at);
+        let is_whole =
+            may_cut(newer.span.first()) && newer.span.last().checked_add(1).is_none_or(may_cut);
+        self.update(newer.span, |at, old| {
+            newer.values[at].filter(|new| is_whole || old == Some(*new))
+        });
+    }
+
     fn values_of(&self, span: Span) -> Option<Vec<u16>> {
         let values = self.span.contains(span).then(|| span.within(self.span))?;
         self.values[values].iter().copied().collect()
     }
 }
 
-/// The newest block is last.
+/// In the order of their replies.
 #[derive(Default)]
 pub struct Overheard(VecDeque<Block>);
 
@@ -61,37 +72,31 @@ impl Overheard {
         if device.cache.is_none() {
             return;
         }
-        let stands_alone = |span| device.rules.stands_alone(table, span);
-        let is_replaced = |old: Span| {
-            old == span || span.contains(old) && !stands_alone(span) && !stands_alone(old)
-        };
-        self.0
-            .retain(|it| (it.address, it.table) != (address, table) || !is_replaced(it.span));
-        // No client may see an older value after a newer one.
-        let is_whole = device.rules.may_cut_read_before(table, span.first())
-            && span
-                .last()
-                .checked_add(1)
-                .is_none_or(|next| device.rules.may_cut_read_before(table, next));
-        let own = self
-            .0
-            .iter_mut()
-            .filter(|it| (it.address, it.table) == (address, table));
-        for block in own.filter(|it| !stands_alone(span) && !stands_alone(it.span)) {
-            block.update(span, |at, old| {
-                Some(values[at]).filter(|new| is_whole || old == Some(*new))
-            });
-        }
-        if self.0.len() == BLOCKS_KEPT {
-            self.0.pop_front();
-        }
-        self.0.push_back(Block {
+        let mut new = Block {
             address,
             table,
             span,
             values: values.into_iter().map(Some).collect(),
             asked_at,
+        };
+        let stands_alone = |span| device.rules.stands_alone(table, span);
+        let may_mix = |old: Span| old == span || !stands_alone(span) && !stands_alone(old);
+        self.0.retain_mut(|old| {
+            if (old.address, old.table) != (address, table) || !may_mix(old.span) {
+                return true;
+            }
+            // A late reply may hold older values than one that came before it.
+            match old.asked_at > asked_at {
+                true => new.catch_up_with(old, &device.rules),
+                false if span.contains(old.span) => return false,
+                false => old.catch_up_with(&new, &device.rules),
+            }
+            true
         });
+        if self.0.len() == BLOCKS_KEPT {
+            self.0.pop_front();
+        }
+        self.0.push_back(new);
     }
 
     /// Whether or not it is confirmed, the values from before it may no longer hold.

@@ -319,6 +319,117 @@ fn frames_that_a_false_byte_count_seems_to_cover_keep_their_times() {
     assert!(times.is_sorted_by(|a, b| b.since(*a) > ms(5)), "{times:?}");
 }
 
+#[test]
+fn a_device_that_is_one_behind_may_stall_too() {
+    let mut line = Tapped::new();
+    let (first, second) = (read(10, 2), read(20, 2));
+    for _ in 0..4 {
+        line.send(3, &first);
+        line.send(5, &values(&[1, 1]));
+    }
+    line.send(3, &second);
+    // From here on, each reply is that to the request before.
+    for round in 0..200 {
+        line.send(if round == 0 { 500 } else { 3 }, &first);
+        line.send(5, &values(&[2, round]));
+        line.send(3, &second);
+        if round < 199 {
+            line.send(5, &values(&[3, round]));
+        }
+    }
+    line.send(500, &second);
+    line.send(5, &values(&[3, 199]));
+    line.wait(ms(500));
+    line.lacks(&second);
+}
+
+#[test]
+fn a_write_that_may_be_a_retry_does_not_prove_that_an_earlier_reply_is_lost() {
+    let mut line = Tapped::with(Mode::Rtu, |device| {
+        (device.resync, device.cache) = (true, Some(ms(1000)));
+    });
+    let write = Table::Holding.write_one(50, 1);
+    line.send(3, &read(10, 2));
+    line.send(200, &write);
+    line.send(200, &write);
+    line.send(800, &read(10, 2));
+    line.send(5, &truth(&read(10, 2)));
+    line.wait(ms(100));
+    line.lacks(&read(10, 2));
+}
+
+#[test]
+fn a_late_reply_does_not_replace_the_values_of_a_later_request() {
+    let mut line = Tapped::new();
+    line.send(3, &read(10, 3));
+    line.send(500, &read(11, 1));
+    line.send(5, &values(&[22]));
+    line.send(3, &read(10, 3));
+    line.send(5, &values(&[1, 2, 3]));
+    line.wait(ms(100));
+    assert_eq!(line.ask(&read(11, 1)), values(&[22]));
+    assert_eq!(line.ask(&read(10, 3)), values(&[1, 22, 3]));
+}
+
+#[test]
+fn values_that_may_answer_the_request_before_are_as_old_as_that_request() {
+    let mut line = Tapped::with(Mode::Rtu, |device| device.cache = Some(ms(1000)));
+    let request = read(10, 2);
+    line.send(3, &request);
+    line.wait(ms(500));
+    for _ in 0..12 {
+        line.send(3, &request);
+        line.send(200, &truth(&request));
+    }
+    line.wait(ms(500));
+    line.has(&request);
+    line.wait(ms(150));
+    line.lacks(&request);
+}
+
+#[test]
+fn a_wrecked_request_that_looks_like_the_awaited_reply_does_not_settle_it() {
+    let mut line = Tapped::new();
+    line.send(3, &read(0x0221, 1));
+    line.play(600, &[0x01, 0x03, 0x02, 0x07, 0x02, 0x01, 0x34]);
+    line.send(600, &read(0x0112, 1));
+    line.send(5, &truth(&read(0x0221, 1)));
+    line.wait(ms(500));
+    line.lacks(&read(0x0112, 1));
+}
+
+#[test]
+fn a_steady_value_may_answer_a_missed_request_while_the_device_is_a_round_behind() {
+    let mut line = Tapped::new();
+    let (steady, moving) = (read(10, 1), read(20, 1));
+    let reply_to = |request: &Pdu, step| values(&[if *request == steady { 7 } else { step }]);
+    for step in 100..104 {
+        for request in [&steady, &moving] {
+            line.send(3, request);
+            line.send(120, &reply_to(request, step));
+        }
+    }
+    line.send(3, &steady);
+    line.send(600, &moving);
+    line.wait(ms(600));
+    for step in 200..220 {
+        if step == 215 {
+            let wreck = &line.frame(&steady)[..7];
+            line.play(3, wreck);
+        } else {
+            line.send(3, &steady);
+        }
+        line.send(120, &reply_to(&steady, step));
+        line.send(3, &moving);
+        line.send(120, &reply_to(&moving, step));
+    }
+    // One reply is lost, so the device is now only one behind.
+    line.send(3, &steady);
+    line.send(120, &reply_to(&moving, 300));
+    line.wait(ms(100));
+    assert_ne!(line.ask(&steady), values(&[300]));
+}
+
 fn damage(line: &mut Tapped, words: &[u16]) {
     line.send(3, &read(0, words.len()));
     let mut damaged = line.frame(&values(words));

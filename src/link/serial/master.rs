@@ -12,7 +12,7 @@ use super::exchange::{Copy, Damage, Doubt, Exchange, Purpose, delivery_time};
 use super::expected::{Expected, Origin, Verdict};
 use super::frame::Frame;
 use super::resync;
-use super::scanner::{Awaited, Heard, Sound};
+use super::scanner::{Awaited, Heard, Sound, TRAILING_JUNK};
 use crate::event::{Event, LineError, TrafficKind};
 use crate::link::contract::{Attempt, Ending, Outgoing};
 use crate::link::habits::Rank;
@@ -23,8 +23,6 @@ use crate::time::Moment;
 use crate::wire::reply::{Fit, Length, fit};
 use crate::wire::{Address, Pdu, Request, mbap};
 
-/// A driver that lets go of the line leaves no more than this. More may be a wrecked reply.
-const TRAILING_JUNK: usize = 2;
 /// A second master that polls absent devices must not keep the line idle for each whole timeout.
 const WAIT_AFTER_ITS_SILENCE: Duration = Duration::from_millis(100);
 

@@ -7,15 +7,17 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::super::rig::ms;
-use super::tapped_wire::{ADDRESSES, Served, TappedWire};
+use super::tapped_wire::{ADDRESSES, SHORTEST_TIMEOUT, Served, TappedWire};
 use super::{GOOD_ANSWERS, RELOADS, REQUESTS_PER_SEED, describe_break, seeds_and_requests};
 use crate::event::*;
 use crate::line::Bus;
 use crate::settings::*;
 use crate::time::Moment;
-use crate::wire::{Address, Mode, Pdu, Request, Span, Speed, Table};
+use crate::wire::{Address, Mode, Pdu, Request, Span, Speed, Table, rtu};
 
 const PAIRED: &str = "paired replies";
+/// The manual lists these. A seed ends there, since the device may stay behind.
+const UNDETECTABLE: &str = "faults that no listener can detect";
 const REPLUGS: &str = "replugs";
 /// From a request's end until the tap has had all of it, at most.
 const DELIVERY: Duration = Duration::from_millis(60);
@@ -62,6 +64,8 @@ struct World {
     now: Moment,
     /// What clients may get: each value that was paired, and not overwritten since, with when it was asked for.
     known: BTreeMap<(Address, Table, u16), Vec<(Moment, u16)>>,
+    /// When each device last gave a reply after it had been asked a whole further round.
+    round_behind: BTreeMap<Address, Moment>,
     traffic: Vec<Traffic>,
     seen: BTreeMap<&'static str, u64>,
 }
@@ -78,7 +82,7 @@ impl World {
         }
         let mut bus = Bus::new(settings.clone());
         bus.handle_port_opened(now, true);
-        let (known, traffic, seen) = Default::default();
+        let (known, round_behind, traffic, seen) = Default::default();
         Self {
             random,
             settings,
@@ -86,6 +90,7 @@ impl World {
             wire,
             now,
             known,
+            round_behind,
             traffic,
             seen,
         }
@@ -109,6 +114,25 @@ impl World {
             }
         }
         self.wait_until(self.now + Duration::from_secs(5))?;
+        match self.wire.has_faults || self.traffic.iter().any(|it| self.is_accident(it)) {
+            true => Ok(()),
+            false => self.check_sound_line(),
+        }
+    }
+
+    /// A glitch and the start of the frame behind it pass the CRC once in 65,536 times.
+    fn is_accident(&self, traffic: &Traffic) -> bool {
+        let Some((address, pdu)) = traffic.address.zip(traffic.pdu.as_ref()) else {
+            return false;
+        };
+        let is_like =
+            |(to, request): &(Address, Pdu)| *to == address && request.function() == pdu.function();
+        !self.wire.is_clean()
+            && rtu::is_glitch(traffic.raw[0])
+            && !self.wire.round.iter().any(is_like)
+    }
+
+    fn check_sound_line(&self) -> Result<(), String> {
         let errors = LineError::ALL
             .iter()
             .filter(|it| **it != LineError::Noise || self.wire.is_clean());
@@ -116,11 +140,14 @@ impl World {
             .map(|it| it.label())
             .find(|it| self.seen.contains_key(it));
         let paired = self.seen.get(PAIRED).copied().unwrap_or(0);
-        let missed = self.wire.unmistakable_replies().saturating_sub(paired);
-        match (self.wire.has_faults, error, missed) {
-            (false, Some(error), _) => Err(format!("a sound line showed {error}")),
-            (false, _, 1..) => Err(format!("{missed} replies of a sound line were missed")),
-            _ => Ok(()),
+        match (
+            error,
+            (self.wire.served.len() as u64).saturating_sub(paired),
+        ) {
+            (_, 1..=4) if self.wire.has_mistakable_replies() => Ok(()),
+            (Some(error), _) => Err(format!("a sound line showed {error}")),
+            (None, 0) => Ok(()),
+            (None, missed) => Err(format!("{missed} replies of a sound line were missed")),
         }
     }
 
@@ -145,6 +172,15 @@ impl World {
         device.cache = Some(ms(self.random.u64(500..6000)));
         self.bus.reconfigure(self.now, self.settings.clone());
         self.count(RELOADS);
+    }
+
+    fn with_last_served(&self, mut broken: String) -> String {
+        let served = self.wire.served.iter().filter(|it| it.asked_at <= self.now);
+        for it in served.filter(|it| self.now.since(it.asked_at) < Duration::from_secs(4)) {
+            let (at, address) = (it.asked_at.0, it.address);
+            broken += &format!("\nserved {at:?} {address} {:?}: {:?}", it.request, it.reply);
+        }
+        broken
     }
 
     fn count(&mut self, what: &'static str) {
@@ -220,15 +256,40 @@ impl World {
             .iter()
             .rev()
             .take_while(|it| at.since(it.asked_at) < Duration::from_secs(3));
-        let served = recent
-            .find(is_it)
-            .ok_or(format!("{reply:?} was not for it: {request:?}"))?;
+        let Some(served) = recent.clone().find(is_it) else {
+            let is_undetectable = |it: &Served| {
+                let was_given_up = at.since(it.asked_at) > SHORTEST_TIMEOUT;
+                (it.address, &it.reply) == (address, reply) && was_given_up && !self.has_heard(it)
+            };
+            return Err(match recent.any(is_undetectable) {
+                true => UNDETECTABLE.into(),
+                false => format!("{reply:?} was not for it: {request:?}"),
+            });
+        };
+        let later = earlier
+            .iter()
+            .rev()
+            .take_while(|it| it.asked_at > served.asked_at);
+        let later = Vec::from_iter(later.filter(|it| it.address == address && it.asked_at < at));
+        let is_round_behind = later.len() > 1 && later.iter().any(|it| it.request == *request);
+        if is_round_behind {
+            self.round_behind.insert(address, at);
+        }
         for (place, value) in span.addresses().zip(values) {
             let known = self.known.entry((address, table, place)).or_default();
             known.retain(|(asked_at, _)| at.since(*asked_at) < Duration::from_secs(10));
             known.push((served.asked_at, value));
         }
         Ok(())
+    }
+
+    fn has_heard(&self, served: &Served) -> bool {
+        let since = self.traffic.iter().rev();
+        since
+            .take_while(|it| it.at + DELIVERY >= served.asked_at)
+            .any(|it| {
+                it.at <= served.asked_at + DELIVERY && it.pdu.as_ref() == Some(&served.request)
+            })
     }
 
     /// For what the master asks, or somewhat more or less.
@@ -248,7 +309,7 @@ impl World {
         let is_right = match (Request::parse(&request), reply.exception()) {
             (Ok(Request::Read { table, span }), None) => {
                 self.count(GOOD_ANSWERS);
-                let is_known = |(place, value): (u16, u16)| {
+                let is_known = |(place, value): (u16, u16), max_age| {
                     let mut known = self
                         .known
                         .get(&(address, table, place))
@@ -257,15 +318,27 @@ impl World {
                     known.any(|(at, own)| *own == value && self.now.since(*at) <= max_age)
                 };
                 let values = table.values_in(&reply, span.len());
-                values.is_some_and(|it| span.addresses().zip(it).all(is_known))
+                let are_known = |max_age| {
+                    values
+                        .clone()
+                        .is_some_and(|it| span.addresses().zip(it).all(|it| is_known(it, max_age)))
+                };
+                let was_behind = self
+                    .round_behind
+                    .get(&address)
+                    .is_some_and(|at| self.now.since(*at) <= max_age);
+                if !are_known(max_age) && was_behind && are_known(Duration::MAX) {
+                    return Err(UNDETECTABLE.into());
+                }
+                are_known(max_age)
             }
             (_, exception) => {
                 exception.map(|it| it.0) == Some(if request.is_read() { 0x0B } else { 1 })
             }
         };
-        is_right
-            .then_some(())
-            .ok_or(format!("a client got {reply:?} for {request:?}"))
+        is_right.then_some(()).ok_or(format!(
+            "a client got {reply:?} for {request:?}, within {max_age:?}"
+        ))
     }
 }
 
@@ -276,9 +349,14 @@ fn simulate(
     let mut seen = BTreeMap::new();
     for seed in seeds {
         let mut world = World::new(seed, guard);
-        world
-            .run()
-            .map_err(|it| describe_break(seed, world.now, &it, &world.traffic))?;
+        match world.run() {
+            Ok(()) => {}
+            Err(it) if it == UNDETECTABLE => world.count(UNDETECTABLE),
+            Err(it) => {
+                let broken = world.with_last_served(it);
+                return Err(describe_break(seed, world.now, &broken, &world.traffic));
+            }
+        }
         for (kind, count) in world.seen {
             *seen.entry(kind).or_default() += count;
         }
@@ -291,6 +369,11 @@ fn a_tapped_line_gives_no_wrong_value() {
     let (seeds, requests) = seeds_and_requests();
     let seen = simulate(seeds, None).unwrap_or_else(|it| panic!("{it}"));
     println!("{seen:#?}");
+    assert!(
+        seen.get(UNDETECTABLE)
+            .is_none_or(|count| *count <= requests / 500_000),
+        "{UNDETECTABLE}: too many"
+    );
     if requests >= 100_000 {
         use LineError::*;
         let errors =

@@ -2,7 +2,7 @@
 //!
 //! That master keeps no guard, and mostly takes any frame from the device that it has asked.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -15,6 +15,8 @@ use crate::wire::{Address, Dialect, Exception, Pdu, Request, Span, Table, rtu};
 
 /// The last is absent.
 pub const ADDRESSES: u16 = 4;
+/// Of the master.
+pub const SHORTEST_TIMEOUT: Duration = Duration::from_millis(400);
 /// Replies that a device gives in its usual way between two faults of its own.
 const RECOVERY: u32 = 3;
 
@@ -99,7 +101,7 @@ impl TappedWire {
         Self {
             devices,
             round,
-            timeout: ms(random.u64(400..900)),
+            timeout: SHORTEST_TIMEOUT + ms(random.u64(..500)),
             round_pause: ms(random.choice([0, 0, 100, 1000]).unwrap()),
             retries: random.u8(..2),
             next: (0, 0),
@@ -122,14 +124,12 @@ impl TappedWire {
         self.glitch.is_none()
     }
 
-    /// A reply of 17 to 24 bits can be a valid request too. Only a device's known pace tells the two apart.
-    pub fn unmistakable_replies(&self) -> u64 {
-        let mut known = BTreeSet::new();
-        let is_unmistakable = |it: &&Served| {
-            let is_first = known.insert(it.address);
-            !(is_first && it.reply.is_read() && Request::parse(&it.reply).is_ok())
-        };
-        self.served.iter().filter(is_unmistakable).count() as u64
+    /// A reply of 9 to 24 bits can pass for a request, if it comes later than its device has answered so far.
+    pub fn has_mistakable_replies(&self) -> bool {
+        self.round.iter().any(|(_, request)| {
+            matches!(Request::parse(request), Ok(Request::Read { table, span })
+                if table.holds_bits() && (9..=24).contains(&span.len()))
+        })
     }
 
     /// One request, and whatever comes until the master moves on.

@@ -54,6 +54,7 @@ impl Entries {
             address,
             request: request.clone(),
             source,
+            asked_at: since,
             since,
             span,
             until: begins + span,

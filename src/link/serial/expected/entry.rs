@@ -77,6 +77,8 @@ pub struct Entry {
     pub address: Address,
     pub request: Pdu,
     pub source: Source,
+    /// When the entry was made. A reply's values are no older.
+    pub asked_at: Moment,
     /// A device that has nothing else to do sends it within `span` from `since`.
     pub since: Moment,
     pub span: Duration,

@@ -96,6 +96,7 @@ impl Pairing {
         if due.count() > 0 {
             self.behind.insert(address, before.max(owed).max(1));
         }
+        self.allow_for_stall(address, at);
         // The master may ask a dead device for ever, so these do not queue up.
         self.entries
             .add(address, &request.pdu, Source::SecondMaster, at, span)
@@ -176,7 +177,7 @@ impl Pairing {
             .clone()
             .filter(|it| !it.is_same_request(awaited) || it.is_outdated);
         let is_certain = !may_be_unread && rivals.clone().next().is_none();
-        // Values do not tell a request from an earlier one that asked the same.
+        // Values do not tell a request from an earlier one that asked the same, as a missed one may have.
         let behind = self.behind.get(&frame.sender).copied().unwrap_or(1);
         let previous = entries
             .clone()
@@ -187,14 +188,18 @@ impl Pairing {
             .clone()
             .filter(|it| it.source == Source::SecondMaster)
             .chain(previous);
-        let is_repeated = unanswered.any(|it| it.is_same_request(awaited));
+        let is_repeated = unanswered.any(|it| it.is_same_request(awaited))
+            || behind > 1 && frame.at < self.unread_until;
         let is_own = !may_be_unread && !is_repeated && self.is_recognised(frame, awaited, rivals);
-        let (earlier_attempt, asked_at) = (earlier_attempt(entries), awaited.since);
+        let (earlier_attempt, asked_at) = (earlier_attempt(entries), awaited.asked_at);
         let request = awaited.request.clone();
 
         self.is_awaiting = false;
         if frame.pdu.exception() == Some(Exception::ACKNOWLEDGE) {
             self.entries.acknowledge(frame, &[own]);
+        } else if frame.pdu == request && is_certain && earlier_attempt.is_none() {
+            // It may be the master's next attempt instead, so it proves nothing about other replies.
+            self.entries.remove(own);
         } else if is_certain && earlier_attempt.is_none() || !is_certain && is_own {
             self.forget_up_to(own, device);
         } else if follows_junk || timing == Timing::Early {
@@ -267,6 +272,20 @@ impl Pairing {
             .retain(|it| it.address != address || !is_settled(it));
     }
 
+    /// Silence shows that a device is not behind only if it owes nothing else. Otherwise it may have stalled.
+    fn allow_for_stall(&mut self, address: Address, now: Moment) {
+        let is_unanswered = |it: &Entry| it.source == Source::SecondMaster && it.is_due(now);
+        let last = self.entries.of(address).rfind(|(_, it)| is_unanswered(it));
+        let Some(asked_at) = last.map(|(_, it)| it.since) else {
+            return;
+        };
+        for entry in self.entries.iter_mut().filter(|it| it.address == address) {
+            if entry.standing() == Some(Standing::Presumed) && asked_at < entry.since + entry.span {
+                entry.span = entry.until.since(entry.since);
+            }
+        }
+    }
+
     /// If the device is behind, it begins with the next of these now. That takes its `usual` time, or any.
     fn prolong(&mut self, candidates: &[usize], frame: &Frame, usual: Option<Duration>) {
         for index in candidates {
@@ -323,10 +342,13 @@ fn may_be(entry: &Entry, frame: &Frame, timing: Timing) -> bool {
 
 /// The master has asked the same before, and a frame may answer either attempt. This is when the earlier one began.
 fn earlier_attempt<'a>(entries: impl Iterator<Item = &'a Entry> + Clone) -> Option<Moment> {
-    let since = |it: &Entry| it.since;
+    let asked_at = |it: &Entry| it.asked_at;
     let unanswered = entries.clone().filter(|it| it.is_owed(Moment::default()));
     let presumed = entries.filter(|it| it.standing() == Some(Standing::Presumed));
-    unanswered.map(since).chain(presumed.map(since).max()).min()
+    unanswered
+        .map(asked_at)
+        .chain(presumed.map(asked_at).max())
+        .min()
 }
 
 fn digest(pdu: &Pdu) -> u64 {

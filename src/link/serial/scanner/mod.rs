@@ -13,6 +13,8 @@ use crate::settings::{Settings, Transport};
 use crate::wire::reply::longest_len;
 use crate::wire::{Address, Framing, MAX_PDU, Mode};
 
+/// A driver that lets go of the line can leave this many bytes, mostly 00 or FF. More may be a wrecked frame.
+pub const TRAILING_JUNK: usize = 2;
 const LATE_ECHOES_KEPT: usize = 2;
 
 pub struct Scanner {

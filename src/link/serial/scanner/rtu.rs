@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use super::TRAILING_JUNK;
 use super::verdict::{Awaited, Sound, Verdict, View};
 use crate::wire::function::EXCEPTION_BIT;
 use crate::wire::reply::{Length, announced_len, expected_len, has_byte_count};
@@ -11,8 +12,6 @@ use crate::wire::{Address, CrcOrder, Framing, MAX_PDU, Pdu, Request, rtu};
 
 const CRC_LEN: usize = 2;
 const READ_LEN: usize = 5;
-/// A driver that lets go of the line can leave this many bytes after its frame, mostly 00 or FF.
-const MAX_TRAILING: usize = 2;
 
 #[derive(Default)]
 pub(super) struct Memory {
@@ -87,7 +86,7 @@ impl Memory {
         }
         let verdict = if start.own.is_some() {
             // It may be longer than it announced, so only silence can end it.
-            if !view.paused && view.bytes.len() <= view.framing.frame_len(MAX_PDU) + MAX_TRAILING {
+            if !view.paused && view.bytes.len() <= view.framing.frame_len(MAX_PDU) + TRAILING_JUNK {
                 return Verdict::NeedMore;
             }
             let habit = [Some(sender), self.last_sender]
@@ -374,7 +373,7 @@ impl<'a> Start<'a> {
             .pdu
             .iter()
             .rev()
-            .take(MAX_TRAILING)
+            .take(TRAILING_JUNK)
             .take_while(may_trail)
             .count();
         let intact: Vec<usize> = (all.saturating_sub(trailing)..=all)

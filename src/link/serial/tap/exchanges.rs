@@ -9,8 +9,8 @@ use super::super::device::Devices;
 use super::super::exchange::delivery_time;
 use super::super::expected::{Origin, Paired, Pairing};
 use super::super::frame::Frame;
-use super::super::scanner::Awaited;
-use super::requests::{SHORTEST_TIMEOUT, is_too_soon};
+use super::super::scanner::{Awaited, TRAILING_JUNK};
+use super::requests::{SHORT_TIMEOUT, SHORTEST_TIMEOUT, is_too_soon};
 use crate::event::{End, Event, LineError, Outcome, Tally, TrafficKind, Usage};
 use crate::link::contract::Report;
 use crate::link::outlet::Outlet;
@@ -18,9 +18,6 @@ use crate::settings::{DEFAULT_TIMEOUT, DeviceSettings, NETWORK_DELAY, Settings, 
 use crate::time::Moment;
 use crate::wire::reply::{Fit, expected_len, fit, reads_values};
 use crate::wire::{Address, Pdu, Request, Table};
-
-/// A driver that lets go of the line leaves no more than this. More may be a wrecked request.
-const TRAILING_JUNK: usize = 2;
 
 struct Exchange {
     request: Frame,
@@ -115,7 +112,8 @@ impl Exchanges {
         let (address, len) = (request.sender, raw.len());
         let after = self.start_of(at, &raw).since(request.at);
         let whole = expected_len(&request.pdu).map(|it| self.settings.framing.frame_len(it));
-        let is_reply = whole == Some(len) && self.junk <= TRAILING_JUNK;
+        // Later than that, it may be the wreck of the master's next request.
+        let is_reply = whole == Some(len) && self.junk <= TRAILING_JUNK && after <= SHORT_TIMEOUT;
         self.note_junk(at, len);
         self.record_error(at, LineError::Checksum, raw, (Some(address), None));
         if is_reply {

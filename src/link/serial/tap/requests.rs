@@ -11,7 +11,7 @@ use crate::wire::{Framing, Mode, Pdu, Request, rtu};
 /// No master gives up sooner than this.
 pub const SHORTEST_TIMEOUT: Duration = Duration::from_millis(50);
 /// Few do sooner than this, and a device may need it to store a write.
-const SHORT_TIMEOUT: Duration = Duration::from_millis(250);
+pub const SHORT_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// The request that the frame may be. In RTU, a read with a zero byte less or more is an intact frame too.
 pub fn request_in(frame: &Frame, zeros_after: usize, framing: Framing) -> Option<Pdu> {
