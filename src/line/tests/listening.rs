@@ -430,6 +430,26 @@ fn a_steady_value_may_answer_a_missed_request_while_the_device_is_a_round_behind
     assert_ne!(line.ask(&steady), values(&[300]));
 }
 
+#[test]
+fn a_request_that_passes_the_crc_with_a_glitch_before_it_is_heard() {
+    let by_chance = [
+        (0x00, Table::Input.read(Span::between(0x12, 0x20))),
+        (0xFF, read(0x040D, 1)),
+    ];
+    for ((glitch, request), address) in by_chance.into_iter().zip([1, 3]) {
+        let mut line = Tapped::new();
+        let encode = |pdu: &Pdu| {
+            let framing = line.settings.framing;
+            framing.encode(Address::new(address), pdu, Dialect::default())
+        };
+        let (asked, reply) = (encode(&request), encode(&truth(&request)));
+        line.play(1500, &[&[glitch], &asked[..]].concat());
+        line.play(5, &reply);
+        line.wait(ms(100));
+        assert_eq!(line.heard(), ["noise", "request", "reply"]);
+    }
+}
+
 fn damage(line: &mut Tapped, words: &[u16]) {
     line.send(3, &read(0, words.len()));
     let mut damaged = line.frame(&values(words));

@@ -63,7 +63,9 @@ impl Memory {
         if may_be_the_reply && start.expected.is_some_and(|len| pdu.len() < len + CRC_LEN) {
             return Verdict::NeedMore;
         }
-        if let Some((len, sound)) = start.intact_by_length() {
+        // With a glitch before it, one request in 65,536 passes for a reply. A tap would miss it in every round.
+        let is_glitch = view.is_tap && start.own.is_none() && start.may_be_glitch();
+        if let Some((len, sound)) = start.intact_by_length().filter(|_| !is_glitch) {
             let verdict = self.believe(position, len, sound, start.own.map(|_| sender));
             // Another frame may have come in a pause of the damaged one, whose rest then follows it.
             if start.own.is_none() && position < self.damaged_data.end {
@@ -281,6 +283,10 @@ impl<'a> Start<'a> {
         ))
     }
 
+    fn may_be_glitch(&self) -> bool {
+        u8::try_from(self.sender.number()).is_ok_and(rtu::is_glitch)
+    }
+
     fn intact_by_length(&self) -> Option<(usize, Sound)> {
         self.intact(self.known_len()?)
     }
@@ -351,8 +357,7 @@ impl<'a> Start<'a> {
             ..self.view
         };
         let request = Start::new(view, self.sender, self.pdu);
-        let may_be_glitch = u8::try_from(self.sender.number()).is_ok_and(rtu::is_glitch);
-        let found = match may_be_reply || may_be_glitch {
+        let found = match may_be_reply || self.may_be_glitch() {
             true => request.intact_as_request(),
             false => request.intact(len),
         };
