@@ -330,3 +330,21 @@ fn a_steady_value_does_not_end_the_doubt_about_a_device_that_is_a_whole_round_be
     line.wait(ms(500));
     assert_ne!(line.ask(&reads[0]), truth(&reads[1]));
 }
+
+/// Seed 36995.
+#[test]
+fn a_device_that_falls_behind_twice_is_a_whole_round_behind() {
+    let (mut line, reads) = (Tapped::new(), [read(10, 1), read(20, 1)]);
+    reads.iter().for_each(|it| line.exchange(it));
+    line.heard();
+    line.send(3, &reads[1]);
+    line.wait(ms(500));
+    for count in 0..200 {
+        line.send(3, &reads[count % 2]);
+        line.send(5, &truth(&reads[(count + 1) % 2]));
+    }
+    line.send(3, &reads[0]);
+    line.wait(ms(500));
+    (1..200).for_each(|count| line.exchange(&reads[count % 2]));
+    assert!(!line.heard().contains(&"reply"));
+}

@@ -75,7 +75,7 @@ pub struct Pairing {
     /// Devices that may have such a request in hand, since what followed it may have answered an earlier one, and
     /// until when.
     unread_in_hand: BTreeMap<Address, Moment>,
-    /// By how many replies each device may be behind: the most that it has owed at once, since it was last in step.
+    /// By how many replies each device may be behind: those that it has not given since it was last in step.
     behind: BTreeMap<Address, usize>,
     /// Digests of the latest request of each kind, and of its certain reply.
     last_replies: BTreeMap<(Address, u64), u64>,
@@ -87,14 +87,8 @@ impl Pairing {
         let (address, at) = (request.sender, request.at);
         self.entries.tidy(at);
         self.entries.keep_latest(ENTRIES_KEPT - 1, |_| true);
-        let due = self.entries.of(address).filter(|(_, it)| it.is_due(at));
-        let owed = due
-            .clone()
-            .filter(|(_, it)| it.source == Source::SecondMaster)
-            .count();
-        let before = self.behind.remove(&address).unwrap_or(0);
-        if due.count() > 0 {
-            self.behind.insert(address, before.max(owed).max(1));
+        if !self.entries.of(address).any(|(_, it)| it.is_due(at)) {
+            self.behind.remove(&address);
         }
         self.allow_for_stall(address, at);
         // The master may ask a dead device for ever, so these do not queue up.
@@ -178,7 +172,7 @@ impl Pairing {
             .filter(|it| !it.is_same_request(awaited) || it.is_outdated);
         let is_certain = !may_be_unread && rivals.clone().next().is_none();
         // Values do not tell a request from an earlier one that asked the same, as a missed one may have.
-        let behind = self.behind.get(&frame.sender).copied().unwrap_or(1);
+        let behind = self.count_behind(frame, own);
         let previous = entries
             .clone()
             .rev()
@@ -195,6 +189,7 @@ impl Pairing {
         let request = awaited.request.clone();
 
         self.is_awaiting = false;
+        self.behind.insert(frame.sender, behind);
         if frame.pdu.exception() == Some(Exception::ACKNOWLEDGE) {
             self.entries.acknowledge(frame, &[own]);
         } else if frame.pdu == request && is_certain && earlier_attempt.is_none() {
@@ -219,6 +214,18 @@ impl Pairing {
         }
         self.remember(frame, &request);
         Paired::Reply(earlier_attempt.unwrap_or(asked_at))
+    }
+
+    /// If the frame is no reply to the `own` entry. Each stall adds to what the device was behind at its last reply.
+    fn count_behind(&self, frame: &Frame, own: usize) -> usize {
+        let entries = self.entries.of(frame.sender);
+        let others = entries.filter(|(index, _)| *index != own).map(|(_, it)| it);
+        let last_reply = others.clone().find(|it| it.origin() == Origin::Repeat);
+        let owed = others.filter(|it| it.source == Source::SecondMaster && it.is_due(frame.at));
+        let is_new = |it: &&Entry| last_reply.is_none_or(|reply| it.since > reply.since);
+        let before = self.behind.get(&frame.sender).copied().unwrap_or(0);
+        let added = before.saturating_add(owed.clone().filter(is_new).count());
+        added.max(owed.count()).max(1)
     }
 
     fn awaited(&self) -> Option<usize> {
