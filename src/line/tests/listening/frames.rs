@@ -46,6 +46,21 @@ fn frames_that_a_false_byte_count_seems_to_cover_keep_their_times() {
     assert!(times.is_sorted_by(|a, b| b.since(*a) > ms(5)), "{times:?}");
 }
 
+/// Seeds 44238 and 48468.
+#[test]
+fn damage_that_a_false_byte_count_seems_to_cover_is_heard() {
+    let (mut line, first, second) = (Tapped::new(), read(10, 1), read(20, 1));
+    line.send(3, &read(0, 2));
+    line.play(5, &[1, 3, 0xFF]);
+    line.exchange(&read(0, 3));
+    line.send(3, &first);
+    line.play(5, &flip_last(line.frame(&truth(&first)))[0].1);
+    line.play(3, &flip_last(line.frame(&second))[0].1);
+    line.send(5, &truth(&second));
+    line.wait(ms(500));
+    line.lacks(&first);
+}
+
 #[test]
 fn a_request_that_passes_the_crc_with_a_glitch_before_it_is_heard() {
     let by_chance = [

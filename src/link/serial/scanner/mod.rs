@@ -187,6 +187,10 @@ impl Scanner {
                     if matches!(sound, Sound::Copy | Sound::Frame { .. }) {
                         self.reply_start = self.judged + len as u64;
                     }
+                    // A false length may cover many exchanges, and a tap must hear the damage in those too.
+                    if self.is_tap {
+                        self.reported_until = self.judged;
+                    }
                     if sound == Sound::Copy {
                         self.late_echoes.clear();
                     }
