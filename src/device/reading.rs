@@ -75,7 +75,8 @@ impl Map<'_> {
     fn read_around(&self, span: Span) -> Option<Span> {
         let may_cut = |address| self.rules.may_cut_read_before(self.table, address);
         let first = (0..=span.first()).rfind(|first| *first == 0 || may_cut(*first))?;
-        let last = (span.last()..=u16::MAX).find(|last| last.checked_add(1).is_none_or(may_cut))?;
+        let last = (span.last()..=u16::MAX)
+            .find(|last| self.rules.may_cut_read_after(self.table, *last))?;
         Some(Span::between(first, last)).filter(|read| self.allows(*read))
     }
 

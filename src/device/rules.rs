@@ -135,6 +135,11 @@ impl Rules {
         }
     }
 
+    pub fn may_cut_read_after(&self, table: Table, address: u16) -> bool {
+        let next = address.checked_add(1);
+        next.is_none_or(|next| self.may_cut_read_before(table, next))
+    }
+
     fn keys_allow_cut(&self, table: Table, address: u16) -> bool {
         let inside = |range: &Span| range.first() < address && address <= range.last();
         let is_aligned = address % self.align == self.align_offset;

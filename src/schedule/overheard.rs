@@ -39,9 +39,8 @@ impl Block {
 
     /// No client may see an older value after a newer one, nor a value with a part of each.
     fn catch_up_with(&mut self, newer: &Self, rules: &Rules) {
-        let may_cut = |at| rules.may_cut_read_before(newer.table, at);
-        let is_whole =
-            may_cut(newer.span.first()) && newer.span.last().checked_add(1).is_none_or(may_cut);
+        let is_whole = rules.may_cut_read_before(newer.table, newer.span.first())
+            && rules.may_cut_read_after(newer.table, newer.span.last());
         self.update(newer.span, |at, old| {
             newer.values[at].filter(|new| is_whole || old == Some(*new))
         });

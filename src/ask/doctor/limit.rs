@@ -59,10 +59,7 @@ pub async fn find(exam: &mut Exam<'_, impl Rig>) -> Done<bool> {
 fn possible_reads(exam: &Exam<'_, impl Rig>, longest: usize) -> Vec<Read> {
     let (short, rules) = (exam.read, &exam.device().rules);
     let longer = (short.span.len() + 1..=longest).filter_map(|count| short.counted(count));
-    let is_whole = |read: &Read| {
-        let next = read.span.last().checked_add(1);
-        next.is_none_or(|next| rules.may_cut_read_before(read.table, next))
-    };
+    let is_whole = |read: &Read| rules.may_cut_read_after(read.table, read.span.last());
     [short].into_iter().chain(longer.filter(is_whole)).collect()
 }
 
