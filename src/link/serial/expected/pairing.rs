@@ -221,7 +221,7 @@ impl Pairing {
         let entries = self.entries.of(frame.sender);
         let others = entries.filter(|(index, _)| *index != own).map(|(_, it)| it);
         let last_reply = others.clone().find(|it| it.origin() == Origin::Repeat);
-        let owed = others.filter(|it| it.source == Source::SecondMaster && it.is_due(frame.at));
+        let owed = others.filter(|it| is_unanswered(it, frame.at));
         let is_new = |it: &&Entry| last_reply.is_none_or(|reply| it.since > reply.since);
         let before = self.behind.get(&frame.sender).copied().unwrap_or(0);
         let added = before.saturating_add(owed.clone().filter(is_new).count());
@@ -281,8 +281,10 @@ impl Pairing {
 
     /// Silence shows that a device is not behind only if it owes nothing else. Otherwise it may have stalled.
     fn allow_for_stall(&mut self, address: Address, now: Moment) {
-        let is_unanswered = |it: &Entry| it.source == Source::SecondMaster && it.is_due(now);
-        let last = self.entries.of(address).rfind(|(_, it)| is_unanswered(it));
+        let last = self
+            .entries
+            .of(address)
+            .rfind(|(_, it)| is_unanswered(it, now));
         let Some(asked_at) = last.map(|(_, it)| it.since) else {
             return;
         };
@@ -333,6 +335,11 @@ impl Pairing {
             self.last_replies.clear();
         }
     }
+}
+
+/// A request of the master that no frame has been taken for, and that may still be answered.
+fn is_unanswered(entry: &Entry, at: Moment) -> bool {
+    entry.source == Source::SecondMaster && entry.is_due(at)
 }
 
 /// Whether a frame that fits this entry, and the awaited reply too, may well be this entry's.

@@ -64,7 +64,7 @@ impl Memory {
             return Verdict::NeedMore;
         }
         // With a glitch before it, one request in 65,536 passes for a reply. A tap would miss it in every round.
-        let is_glitch = view.is_tap && start.own.is_none() && start.may_be_glitch();
+        let is_glitch = view.is_tap && start.own.is_none() && may_be_glitch(sender);
         if let Some((len, sound)) = start.intact_by_length().filter(|_| !is_glitch) {
             let verdict = self.believe(position, len, sound, start.own.map(|_| sender));
             // Another frame may have come in a pause of the damaged one, whose rest then follows it.
@@ -198,8 +198,7 @@ pub(super) fn may_begin_frame(
 ) -> bool {
     framing.split_address(bytes).is_some_and(|(address, pdu)| {
         let is_request = !pdu.is_empty() && Request::announced_len(pdu) != Length::Unknown;
-        let may_be_trailing =
-            pdu.is_empty() && u8::try_from(address.number()).is_ok_and(rtu::is_glitch);
+        let may_be_trailing = pdu.is_empty() && may_be_glitch(address);
         is_request || !address.is_broadcast() && !may_be_trailing && is_ours(address)
     })
 }
@@ -283,10 +282,6 @@ impl<'a> Start<'a> {
         ))
     }
 
-    fn may_be_glitch(&self) -> bool {
-        u8::try_from(self.sender.number()).is_ok_and(rtu::is_glitch)
-    }
-
     fn intact_by_length(&self) -> Option<(usize, Sound)> {
         self.intact(self.known_len()?)
     }
@@ -357,7 +352,7 @@ impl<'a> Start<'a> {
             ..self.view
         };
         let request = Start::new(view, self.sender, self.pdu);
-        let found = match may_be_reply || self.may_be_glitch() {
+        let found = match may_be_reply || may_be_glitch(self.sender) {
             true => request.intact_as_request(),
             false => request.intact(len),
         };
@@ -449,4 +444,8 @@ impl<'a> Start<'a> {
             .filter(|(len, is_likely)| *len <= arrived || *is_likely);
         claimed.max(awaited.map(|(len, _)| len))
     }
+}
+
+fn may_be_glitch(address: Address) -> bool {
+    u8::try_from(address.number()).is_ok_and(rtu::is_glitch)
 }
