@@ -54,8 +54,8 @@ fn damage_that_a_false_byte_count_seems_to_cover_is_heard() {
     line.play(5, &[1, 3, 0xFF]);
     line.exchange(&read(0, 3));
     line.send(3, &first);
-    line.play(5, &flip_last(line.frame(&truth(&first)))[0].1);
-    line.play(3, &flip_last(line.frame(&second))[0].1);
+    line.send_damaged(5, &truth(&first));
+    line.send_damaged(3, &second);
     line.send(5, &truth(&second));
     line.wait(ms(500));
     line.lacks(&first);

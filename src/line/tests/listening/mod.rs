@@ -85,6 +85,10 @@ impl Tapped {
         self.play(silence, &self.frame(pdu));
     }
 
+    fn send_damaged(&mut self, silence: u64, pdu: &Pdu) {
+        self.play(silence, &flip_last(self.frame(pdu))[0].1);
+    }
+
     fn exchange(&mut self, request: &Pdu) {
         self.send(3, request);
         self.send(5, &truth(request));

@@ -160,10 +160,9 @@ fn a_write_that_may_be_a_retry_does_not_prove_that_an_earlier_reply_is_lost() {
     let mut line = Tapped::with(Mode::Rtu, |device| {
         (device.resync, device.cache) = (true, Some(ms(1000)));
     });
-    let write = Table::Holding.write_one(50, 1);
     line.send(3, &read(10, 2));
-    line.send(200, &write);
-    line.send(200, &write);
+    line.send(200, &write(50, 1));
+    line.send(200, &write(50, 1));
     line.send(800, &read(10, 2));
     line.send(5, &truth(&read(10, 2)));
     line.wait(ms(100));
@@ -218,7 +217,7 @@ fn a_device_that_is_behind_stays_in_doubt_across_a_misheard_request() {
     let mut line = Tapped::new();
     (0..10).for_each(|_| line.exchange(&read(0, 3)));
     line.send(3, &read(10, 2));
-    line.play(300, &flip_last(line.frame(&read(20, 4)))[0].1);
+    line.send_damaged(300, &read(20, 4));
     line.send(5, &truth(&read(10, 2)));
     line.send(3, &read(30, 4));
     line.send(5, &truth(&read(20, 4)));
@@ -270,7 +269,7 @@ fn an_equal_reply_to_a_misheard_request_does_not_make_all_equal_replies_copies()
 fn a_request_stays_owed_when_the_reply_to_a_misheard_one_fits_it() {
     let mut line = Tapped::new();
     line.send(3, &read(10, 2));
-    line.play(300, &flip_last(line.frame(&read(20, 2)))[0].1);
+    line.send_damaged(300, &read(20, 2));
     line.send(5, &truth(&read(20, 2)));
     (0..2).for_each(|_| line.exchange(&read(0, 3)));
     line.send(200, &read(30, 2));
@@ -323,7 +322,7 @@ fn a_steady_value_does_not_end_the_doubt_about_a_device_that_is_a_whole_round_be
     line.wait(ms(400));
     (0..200).for_each(|count| line.exchange(&reads[count % 2]));
     // It does not understand one request, and is then only one behind.
-    line.play(3, &flip_last(line.frame(&reads[0]))[0].1);
+    line.send_damaged(3, &reads[0]);
     line.send(5, &truth(&reads[0]));
     line.send(3, &reads[0]);
     line.send(5, &truth(&reads[1]));

@@ -126,7 +126,7 @@ fn no_client_sees_an_older_value_after_a_newer_one() {
 fn the_confirmation_of_a_misheard_write_takes_its_values_out() {
     let (mut line, change) = (Tapped::new(), Table::Holding.write(0, &[5, 5]));
     line.exchange(&read(0, 3));
-    line.play(3, &flip_last(line.frame(&change))[0].1);
+    line.send_damaged(3, &change);
     line.send(5, &change.confirmation());
     line.wait(ms(500));
     line.lacks(&read(0, 2));

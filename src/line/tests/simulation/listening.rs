@@ -319,18 +319,21 @@ impl World {
                 };
                 let values = table.values_in(&reply, span.len());
                 let are_known = |max_age| {
-                    values
-                        .clone()
-                        .is_some_and(|it| span.addresses().zip(it).all(|it| is_known(it, max_age)))
+                    values.as_ref().is_some_and(|it| {
+                        span.addresses()
+                            .zip(it.iter().copied())
+                            .all(|it| is_known(it, max_age))
+                    })
                 };
                 let was_behind = self
                     .round_behind
                     .get(&address)
                     .is_some_and(|at| self.now.since(*at) <= max_age);
-                if !are_known(max_age) && was_behind && are_known(Duration::MAX) {
+                let are_fresh = are_known(max_age);
+                if !are_fresh && was_behind && are_known(Duration::MAX) {
                     return Err(UNDETECTABLE.into());
                 }
-                are_known(max_age)
+                are_fresh
             }
             (_, exception) => {
                 exception.map(|it| it.0) == Some(if request.is_read() { 0x0B } else { 1 })
